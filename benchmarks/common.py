@@ -15,7 +15,7 @@ from edge_master.experiments.bench import Reference, Result, random_feed, run_ro
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from edge_master.zoo.named import find_model
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 
 from benchmarks.common import in_turns, prepare, running
 from benchmarks.traffic import Traffic
-from edge_master.deploy.cluster_file import read_cluster
+from edge_master.cluster.cluster_file import read_cluster
+from edge_master.cluster.roster import make_roster
 from edge_master.deploy.keys import AGENT_CONFIG, CLUSTER_FILE, enrol
+from edge_master.execution.session import Runner
 from edge_master.planning.options import make_options
-from edge_master.runtime.roster import make_roster
-from edge_master.runtime.runner import Runner
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 AGENTS = 3
 BULK_BYTES = 8 << 20  # for each agent

@@ -4,7 +4,7 @@ import argparse
 
 from benchmarks.common import compare, prepare
 from edge_master.planning.options import make_options
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 
 def main() -> None:

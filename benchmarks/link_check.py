@@ -11,13 +11,13 @@ from contextlib import ExitStack
 
 from benchmarks.common import prepare, running
 from benchmarks.traffic import Traffic
+from edge_master.cluster.roster import make_roster
 from edge_master.coding.geometry import cut_layer
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
-from edge_master.runtime.roster import make_roster
+from edge_master.sim.cluster import Site
 from edge_master.sim.devices import LINKS
-from edge_master.sim.site import Site
 from tests.support.namespaces import network
 
 AGENTS = 3

@@ -4,11 +4,11 @@ import argparse
 import statistics
 
 from benchmarks.common import prepare
+from edge_master.execution.session import Runner
 from edge_master.experiments.bench import Reference, relative_error
+from edge_master.pipeline.concurrency import in_order
 from edge_master.planning.options import make_options
-from edge_master.runtime.runner import Runner
-from edge_master.runtime.stream import in_order
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 KINDS = 17  # of frame, in rotation, so that an output shows which frame it belongs to
 

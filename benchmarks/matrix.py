@@ -5,8 +5,8 @@ import itertools
 
 from benchmarks.common import compare, prepare
 from edge_master.planning.options import make_options
+from edge_master.sim.cluster import Site
 from edge_master.sim.devices import DEVICES, LINKS
-from edge_master.sim.site import Site
 
 
 def main() -> None:

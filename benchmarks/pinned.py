@@ -7,9 +7,9 @@ import sys
 import tempfile
 
 from benchmarks.common import await_agents, compare, prepare, running
+from edge_master.cluster.roster import make_roster
 from edge_master.planning.options import make_options
-from edge_master.runtime.roster import make_roster
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 
 def pin(core: int) -> None:

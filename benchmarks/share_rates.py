@@ -16,11 +16,11 @@ from edge_agent.engine import open_session
 from edge_agent.runner import Runner
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.terms import Array, Shape
+from edge_master.execution.steps.coded import make_codec, share_graphs
 from edge_master.graph.shares import share_graph
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
-from edge_master.runtime.coded_step import make_codec, share_graphs
 
 
 def code_once(codec: LayerCodec, x: Array, results: Mapping[int, Sequence[Array]]) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.common import await_agents
 from edge_agent.protocol import Task
-from edge_master.graph.yardsticks import link_probe
-from edge_master.sim.site import Site
+from edge_master.profiling.microbenchmarks import link_probe
+from edge_master.sim.cluster import Site
 
 
 class Traffic:

@@ -6,15 +6,15 @@ import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+from edge_master.cluster.cluster_file import read_cluster
+from edge_master.cluster.roster import make_roster
 from edge_master.coding.codes import Code
-from edge_master.deploy.cluster_file import read_cluster
 from edge_master.errors import ClusterError, InputError, ModelError
+from edge_master.execution.session import Runner
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Metadata, ValueSpec
 from edge_master.planning.options import CodeName, Objective, PlanName, WireName, make_options
-from edge_master.runtime.roster import make_roster
-from edge_master.runtime.runner import Runner
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from edge_master.zoo.named import find_model
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from PIL import Image
 
 from edge_master import FcdccError
 from edge_master.graph.load import load_model
-from edge_master.vision.interpreter import Interpreter
+from edge_master.vision.processor import Interpreter
 from edge_master.zoo.named import find_model
 
 # isort: split

@@ -18,9 +18,9 @@ from unittest import mock
 
 import psutil
 
+from edge_master.cluster.agent import SILENCE_SECONDS
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
-from edge_master.runtime.peer import SILENCE_SECONDS
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.streams import CONTRACT, Stream, wait_until_ready
 
@@ -157,7 +157,7 @@ def run(mode, frames, seed):
     tally, count = Tally(), max(4, frames // EPISODE_FRAMES)
     survey = PretendSurvey(1e9 if mode == "tiled" else 2e7)
     with ExitStack() as stack:
-        stack.enter_context(mock.patch("edge_master.runtime.strategy.time_graph", return_value=ALONE_SECONDS))
+        stack.enter_context(mock.patch("edge_master.execution.plan_manager.time_graph", return_value=ALONE_SECONDS))
         site = stack.enter_context(Site.simulate(AGENTS, faults=FAULTS + (CORRUPTION if mode == "coded" else ())))
         stream = stack.enter_context(Stream(replace(site, survey=survey), side=48, seed=seed, **MODES[mode]))
         callers = ThreadPoolExecutor(stream.runner.lanes)

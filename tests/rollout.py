@@ -17,7 +17,7 @@ from pathlib import Path
 
 from edge_agent import __version__
 from edge_agent.curve import read_key_file
-from edge_master.deploy.cluster_file import read_cluster
+from edge_master.cluster.cluster_file import read_cluster
 from tests.support.agent_client import wait_for
 from tests.support.boards import PASSWORD, bench, results
 from tests.support.command import ROOT

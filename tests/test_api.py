@@ -9,7 +9,7 @@ import pytest
 
 from edge_agent.protocol import Chunk
 from edge_master import Cluster, ClusterError, InferenceSession, InputError, ModelError, OptionError
-from edge_master.runtime.upload import Upload
+from edge_master.cluster.upload import Upload
 from tests.support.models import AWKWARD, Net, plain_session, reference, relative_error, small_cnn
 
 

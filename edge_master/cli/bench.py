@@ -46,9 +46,9 @@ def bench(
     Simulated agents are timed healthy, and then with the faults given: by default, as many agents as are tolerated
     stall for a second on one task in five. A real cluster is timed as it is.
     """
+    from edge_master.execution.feed import checked_feed
     from edge_master.experiments.bench import ROWS, USUAL_ROWS, Reference, random_feed, run_row
     from edge_master.graph.load import load_model
-    from edge_master.runtime.feed import checked_feed
 
     options = plan_flags.options(cluster_flags)
     cluster_flags.size()

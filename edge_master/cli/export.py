@@ -23,9 +23,9 @@ def export(
 ) -> None:
     """Write each agent's subgraphs as ONNX files, with their weights and plan.json beside them."""
     from edge_master.cli.planned import make_plan
+    from edge_master.execution.program import agent_graphs
     from edge_master.graph.subgraph import save
     from edge_master.planning.describe import describe
-    from edge_master.runtime.program import agent_graphs
 
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")

@@ -14,11 +14,11 @@ from typer import Option
 from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
+    from edge_master.cluster.roster import Roster
     from edge_master.coding.terms import Shape
     from edge_master.graph.model import Model
     from edge_master.planning.options import Options
-    from edge_master.runtime.roster import Roster
-    from edge_master.sim.site import Site
+    from edge_master.sim.cluster import Site
 
 log = logging.getLogger(__name__)
 
@@ -57,8 +57,8 @@ class ClusterFlags:
 
     def roster(self, *, optional: bool = False) -> "Roster | None":
         """None for a simulation. If `optional`, no cluster at all is an empty one."""
-        from edge_master.deploy.cluster_file import read_cluster
-        from edge_master.runtime.roster import Roster, make_roster
+        from edge_master.cluster.cluster_file import read_cluster
+        from edge_master.cluster.roster import Roster, make_roster
 
         given = [self.cluster is not None, bool(self.agent), self.sim is not None]
         if sum(given) > 1 or not (optional or any(given)):
@@ -73,14 +73,14 @@ class ClusterFlags:
 
     def size(self, *, optional: bool = False) -> int:
         """The number of agents. It checks the flags, and starts nothing."""
-        from edge_master.sim.site import check_simulation
+        from edge_master.sim.cluster import check_simulation
 
         if (roster := self.roster(optional=optional)) is not None:
             return len(roster.members)
         return check_simulation(self.sim, self.fault or (), self.device, self.link)
 
     def open(self) -> "Site":
-        from edge_master.sim.site import Site
+        from edge_master.sim.cluster import Site
 
         if (roster := self.roster(optional=True)) is not None:
             return Site.connect(roster)

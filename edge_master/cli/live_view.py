@@ -11,9 +11,9 @@ from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from edge_master.cli.tally import Tally
+from edge_master.cluster.agent import Peer
 from edge_master.errors import printable
-from edge_master.runtime.peer import Peer
+from edge_master.pipeline.stats import Tally
 
 _COLOURS = {"up": "green", "live": "green", "down": "red", "set aside": "red", "failed": "red"}
 

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from edge_master.cli.loop import Outcome
 from edge_master.cli.signals import Signals
-from edge_master.cli.tally import Tally
 from edge_master.errors import printable
-from edge_master.runtime.trace import TraceWriter
+from edge_master.pipeline.frames import Outcome
+from edge_master.pipeline.stats import Tally
+from edge_master.pipeline.trace import TraceWriter
 from edge_master.vision.annotate import Annotator
 
 log = logging.getLogger(__name__)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from edge_master.cli.flags import ClusterFlags, PlanFlags, input_shapes, model_file
+from edge_master.cluster.local import whole_model
 from edge_master.coding.terms import Shape
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
@@ -12,8 +13,7 @@ from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.options import Options
 from edge_master.planning.plan import Plan
 from edge_master.planning.planner import measured_plan
-from edge_master.runtime.local import whole_model
-from edge_master.runtime.survey import blank_feed, time_graph
+from edge_master.profiling.profiler import blank_feed, time_graph
 
 
 @dataclass(frozen=True)

@@ -42,16 +42,16 @@ def run(
 ) -> None:
     """Run a model on frames."""
     from edge_master.cli.live_view import live_view
-    from edge_master.cli.loop import Loop
     from edge_master.cli.output import Output
-    from edge_master.cli.supervision import supervised
-    from edge_master.cli.tally import Tally
+    from edge_master.execution.session import Runner
     from edge_master.graph.load import load_model
-    from edge_master.runtime.runner import Runner
-    from edge_master.runtime.trace import TraceWriter
+    from edge_master.pipeline.frames import Loop
+    from edge_master.pipeline.stats import Tally
+    from edge_master.pipeline.trace import TraceWriter
+    from edge_master.pipeline.watchdog import supervised
+    from edge_master.sources.inputs import parse_inputs
+    from edge_master.sources.multiplexer import Mixer
     from edge_master.vision.annotate import Annotator
-    from edge_master.vision.sources.inputs import parse_inputs
-    from edge_master.vision.sources.mixer import Mixer
 
     options = plan_flags.options(cluster_flags)
     for flag, limit in (("--max-frames", max_frames), ("--max-fps", max_fps)):

@@ -17,7 +17,7 @@ from edge_master.errors import OptionError
 if TYPE_CHECKING:
     from edge_master.graph.model import Model
     from edge_master.serving.service import Loaded
-    from edge_master.vision.interpreter import Interpreter
+    from edge_master.vision.processor import Interpreter
 
 log = logging.getLogger(__name__)
 

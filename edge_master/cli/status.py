@@ -52,8 +52,8 @@ def _examine(flags: ClusterFlags, seconds: float) -> "tuple[str, list[Examined]]
     if (roster := flags.roster()) is not None:
         return "measured", examine(roster, seconds)
 
-    from edge_master.runtime.clock import Clock
-    from edge_master.runtime.roster import make_roster
+    from edge_master.cluster.clock import Clock
+    from edge_master.cluster.roster import make_roster
     from edge_master.sim.devices import DEVICES, LINKS, device_names, link_name
     from edge_master.sim.link import PacedTransport
     from edge_master.sim.processes import Simulation

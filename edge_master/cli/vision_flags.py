@@ -12,8 +12,8 @@ from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
     from edge_master.graph.model import Model
-    from edge_master.vision.interpreter import Interpreter
     from edge_master.vision.preprocessing import Stated
+    from edge_master.vision.processor import Interpreter
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,8 @@ class VisionFlags:
         """
         from edge_master.vision.detections import HEADS
         from edge_master.vision.heads import RAW
-        from edge_master.vision.interpreter import Interpreter, Overrides
         from edge_master.vision.labels import read_labels
+        from edge_master.vision.processor import Interpreter, Overrides
 
         overrides = Overrides(
             preprocessing=self._preprocessing(),

@@ -12,9 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from edge_agent.tomlfile import TomlError
-from edge_master.deploy.cluster_file import parse_members
+from edge_master.cluster.cluster_file import parse_members
+from edge_master.cluster.roster import Member
 from edge_master.errors import ClusterError
-from edge_master.runtime.roster import Member
 
 _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 _HEADER = re.compile(r"""\s*\[\[\s*["']?agent["']?\s*\]\][ \t]*""")

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from edge_agent import __version__, protocol
 from edge_agent.health import HOT_CELSIUS, LOW_VOLTAGE, RECENT_SHIFT, TOO_HOT
 from edge_agent.protocol import Health
-from edge_master.deploy.sounding import Echo, key_owners, sound
+from edge_master.cluster.roster import Member, Roster
+from edge_master.cluster.transport import PortTakenError, Transport
+from edge_master.deploy.ping import Echo, key_owners, sound
 from edge_master.errors import printable
-from edge_master.runtime.roster import Member, Roster
-from edge_master.runtime.transport import PortTakenError, Transport
 
 log = logging.getLogger(__name__)
 

@@ -20,8 +20,9 @@ from edge_agent.config import ConfigError, read_config
 from edge_agent.curve import new_keys, read_key_file, write_key_file
 from edge_agent.protocol import DEFAULT_PORT
 from edge_agent.tomlfile import TomlError, read_text
+from edge_master.cluster.cluster_file import ClusterFile
+from edge_master.cluster.roster import Member
 from edge_master.deploy import cluster_edit
-from edge_master.deploy.cluster_file import ClusterFile
 from edge_master.deploy.keys import (
     AGENT_CONFIG,
     AGENT_KEY,
@@ -33,7 +34,6 @@ from edge_master.deploy.keys import (
     write_agent,
 )
 from edge_master.errors import ClusterError
-from edge_master.runtime.roster import Member
 
 NEXT_KEY = f"{AGENT_KEY}.new"
 

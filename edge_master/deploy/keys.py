@@ -8,10 +8,10 @@ from edge_agent.address import format_address, is_loopback
 from edge_agent.config import ConfigError, read_config
 from edge_agent.curve import KeyPair, new_keys, read_key_file, write_key_file
 from edge_agent.tomlfile import FORMAT, TomlError, read_text
+from edge_master.cluster.cluster_file import ClusterFile, parse_cluster
+from edge_master.cluster.roster import Member, make_roster
 from edge_master.deploy.cluster_edit import with_agents
-from edge_master.deploy.cluster_file import ClusterFile, parse_cluster
 from edge_master.errors import ClusterError
-from edge_master.runtime.roster import Member, make_roster
 
 CLUSTER_FILE = "cluster.toml"
 GATEWAY_KEY = "gateway.key"

@@ -13,17 +13,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from edge_agent.protocol import DEFAULT_PORT
+from edge_master.cluster.roster import MOST_AGENTS, Member, Roster, make_roster
+from edge_master.cluster.transport import Transport
 from edge_master.deploy import ssh_failures
 from edge_master.deploy.bundle import build_bundle
 from edge_master.deploy.diagnosis import examine
 from edge_master.deploy.keyring import Keyring, open_keyring
 from edge_master.deploy.keys import AGENT_CONFIG, AGENT_KEY
 from edge_master.deploy.playbook import Playbook, Run, open_playbook, require_ansible
+from edge_master.deploy.smoke_test import try_frame
 from edge_master.deploy.ssh import Target, ask_about_host_key, find_target, ssh_arguments
-from edge_master.deploy.trial import try_frame
 from edge_master.errors import ClusterError, FcdccError, OptionError
-from edge_master.runtime.roster import MOST_AGENTS, Member, Roster, make_roster
-from edge_master.runtime.transport import Transport
 
 log = logging.getLogger(__name__)
 

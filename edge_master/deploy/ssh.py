@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from edge_agent.address import parse_address
+from edge_master.cluster.roster import agent_address
 from edge_master.errors import ClusterError, OptionError
-from edge_master.runtime.roster import agent_address
 
 _USER = re.compile(r"\w[\w.@-]{0,63}", re.ASCII)
 _OPTION = re.compile(r"[A-Za-z][A-Za-z0-9]*=.+")

@@ -16,15 +16,15 @@ import onnxruntime as ort
 import psutil
 
 from edge_agent.runner import return_free_memory
+from edge_master.cluster.clock import Clock
 from edge_master.coding.terms import Shape
+from edge_master.execution.report import FrameReport
+from edge_master.execution.session import Runner
 from edge_master.graph.model import Model
+from edge_master.pipeline.concurrency import in_order
 from edge_master.planning.options import Options
-from edge_master.runtime.clock import Clock
-from edge_master.runtime.report import FrameReport
-from edge_master.runtime.runner import Runner
-from edge_master.runtime.stream import in_order
+from edge_master.sim.cluster import Site
 from edge_master.sim.emulation import lag_account, lag_warning
-from edge_master.sim.site import Site
 
 WARM_UP_FRAMES = 3
 REFERENCE_FRAMES = 12  # at most, spread among each row's own so that a drift of the machine touches both alike

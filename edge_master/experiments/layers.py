@@ -12,7 +12,7 @@ from edge_master.coding.wire import WIRE_TYPES
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions, mean_squared_error
 from edge_master.experiments.rounds import Trial, one_node, simulated
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 log = logging.getLogger(__name__)
 

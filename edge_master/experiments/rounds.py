@@ -7,22 +7,22 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from edge_master.cluster.clock import Clock
+from edge_master.cluster.fleet import Fleet
+from edge_master.cluster.local import LocalGraph
 from edge_master.coding.codes import Code
 from edge_master.coding.terms import Array, Wire
 from edge_master.errors import ClusterError
+from edge_master.execution.driver import Setting
+from edge_master.execution.report import FrameReport
+from edge_master.execution.steps.coded import CodedRun, make_codec
 from edge_master.experiments.networks import Layer
 from edge_master.graph.linear import Linear
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.options import Options
 from edge_master.planning.plan import CodedStep
-from edge_master.runtime.clock import Clock
-from edge_master.runtime.coded_step import CodedRun, make_codec
-from edge_master.runtime.driver import Setting
-from edge_master.runtime.fleet import Fleet
-from edge_master.runtime.local import LocalGraph
-from edge_master.runtime.report import FrameReport
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import Layer, convolutions, mean_squared_error
 from edge_master.experiments.rounds import Timed, Trial, one_node, simulated
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 
 log = logging.getLogger(__name__)
 

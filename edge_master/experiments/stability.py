@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from edge_master.cluster.clock import Clock
+from edge_master.cluster.local import LocalGraph
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code
 from edge_master.coding.terms import Array, Window, Wire
@@ -18,8 +20,6 @@ from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import Layer, convolutions, mean_squared_error
 from edge_master.experiments.rivals import RIVALS
 from edge_master.graph.shares import share_graph
-from edge_master.runtime.clock import Clock
-from edge_master.runtime.local import LocalGraph
 
 log = logging.getLogger(__name__)
 

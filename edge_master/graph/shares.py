@@ -5,7 +5,7 @@ import onnx
 from onnx import TensorProto, helper
 
 from edge_master.coding.terms import Array, Window, Wire
-from edge_master.graph.doubles import double_convolution
+from edge_master.graph.float64 import double_convolution
 from edge_master.graph.subgraph import Subgraph, assemble, blob_hash
 from edge_master.graph.wire import with_i16
 

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from edge_master.errors import FcdccError, ModelError, one_line, printable
-from edge_master.runtime.report import FrameReport
+from edge_master.execution.report import FrameReport
 from edge_master.serving import frigate_wire as wire
 from edge_master.serving.frigate_models import MODEL_BYTES, Catalogue, Detector, failure
 from edge_master.serving.frigate_port import Caller, Letter, Port
 from edge_master.serving.service import Service
-from edge_master.vision.interpreter import Frame
+from edge_master.vision.processor import Frame
 
 log = logging.getLogger(__name__)
 

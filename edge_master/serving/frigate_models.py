@@ -16,9 +16,9 @@ from PIL import Image
 
 from edge_agent.protocol import Array
 from edge_master.errors import InputError, ModelError
-from edge_master.runtime.feed import checked_feed
+from edge_master.execution.feed import checked_feed
 from edge_master.serving.service import Served, Service
-from edge_master.vision.interpreter import Frame
+from edge_master.vision.processor import Frame
 
 log = logging.getLogger(__name__)
 

@@ -19,8 +19,8 @@ from edge_master.errors import InputError
 from edge_master.serving.bodies import Account, Memory, accepted_coding, compress, read_body, uploaded_file
 from edge_master.serving.service import Answer, Served, Service
 from edge_master.serving.tensors import VERSION, Inference, datatypes, read_request, write_response
-from edge_master.vision.interpreter import Frame, Interpreter
 from edge_master.vision.pictures import decode_picture
+from edge_master.vision.processor import Frame, Interpreter
 
 log = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute, Route
 
+from edge_master.cluster.agent import Peer
+from edge_master.cluster.fleet import Fleet
+from edge_master.execution.plan_manager import UNSTEADY
+from edge_master.execution.report import FrameReport
 from edge_master.planning.describe import describe
-from edge_master.runtime.fleet import Fleet
-from edge_master.runtime.peer import Peer
-from edge_master.runtime.report import FrameReport
-from edge_master.runtime.strategy import UNSTEADY
 from edge_master.serving.service import Finished, Served, Service
 
 RECENT_SECONDS = 10.0  # for so long, being late in the last frame counts as an agent's state

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from edge_master.errors import FcdccError, OptionError
+from edge_master.execution.report import FrameReport
+from edge_master.execution.session import Runner
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.runtime.report import FrameReport
-from edge_master.runtime.runner import Runner
-from edge_master.sim.site import Site
-from edge_master.vision.interpreter import Interpreter
+from edge_master.sim.cluster import Site
+from edge_master.vision.processor import Interpreter
 
 log = logging.getLogger(__name__)
 

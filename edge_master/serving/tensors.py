@@ -11,8 +11,8 @@ import numpy as np
 
 from edge_agent.protocol import Array
 from edge_master.errors import InputError, one_line
+from edge_master.execution.feed import checked_feed
 from edge_master.graph.model import Model, ValueSpec
-from edge_master.runtime.feed import checked_feed
 
 VERSION = "1"  # of every model
 JSON_VALUES = 4_000_000  # in a request, and in its answer; each becomes a Python object

@@ -19,7 +19,7 @@ from edge_agent.peers import Peer
 from edge_agent.protocol import Array, Health, Result, Task
 from edge_agent.runner import Subgraph, default_budget
 from edge_agent.server import Agent, Settings
-from edge_master.runtime.clock import Clock
+from edge_master.cluster.clock import Clock
 from edge_master.sim.clock import Stretch, StretchedClock
 from edge_master.sim.faults import Faults, parse_faults
 

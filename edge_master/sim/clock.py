@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from edge_master.runtime.clock import Clock
+from edge_master.cluster.clock import Clock
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from edge_agent.engine import open_session, session_options, usable_cores
-from edge_master.graph import yardsticks
-from edge_master.runtime.fleet import Fleet
+from edge_master.cluster.fleet import Fleet
+from edge_master.profiling import microbenchmarks
 from edge_master.sim.clock import Stretch, StretchedClock
 from edge_master.sim.devices import DEVICES, LINKS, Link, device_names, link_name
 
@@ -46,13 +46,13 @@ def emulate(agents: int, device: str | None, link: str | None) -> Emulation:
 @cache
 def host_rates() -> tuple[float, float]:
     """Float32 operations and copied bytes, for one second of one core."""
-    probe = yardsticks.convolution_probe()
+    probe = microbenchmarks.convolution_probe()
     session = open_session(probe.onnx, probe.blobs, session_options(1))
     source, target = np.ones((2, 64 << 20), np.uint8)
     arithmetic = np.median(_cpu_seconds(lambda: session.run(None, {"x": np.ones(1, np.float32)})))
     # The best copy is far steadier than the typical one, and errs towards slower devices.
     copy = min(_cpu_seconds(lambda: np.copyto(target, source)))
-    return 2 * yardsticks.CONVOLUTION_MACS / float(arithmetic), source.nbytes / copy
+    return 2 * microbenchmarks.CONVOLUTION_MACS / float(arithmetic), source.nbytes / copy
 
 
 def _cpu_seconds(work: Callable[[], object]) -> list[float]:

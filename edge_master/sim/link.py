@@ -11,9 +11,9 @@ from typing import Generic, TypeVar
 
 from edge_agent import protocol
 from edge_agent.protocol import Buffer
-from edge_master.runtime.clock import Clock
-from edge_master.runtime.roster import Roster
-from edge_master.runtime.transport import Delivery, Transport
+from edge_master.cluster.clock import Clock
+from edge_master.cluster.roster import Roster
+from edge_master.cluster.transport import Delivery, Transport
 from edge_master.sim.devices import Link
 
 _CHUNK = b"\xa4type\xa5chunk"  # in msgpack; parsing each header would be charged to the sender

@@ -5,7 +5,7 @@ import subprocess
 
 from edge_agent import watchdog
 from edge_agent.notify import Notifier
-from edge_master.cli.supervision import supervised
+from edge_master.pipeline.watchdog import supervised
 from tests.support.agent_client import wait_for
 from tests.support.command import COMMAND
 from tests.support.services import Supervisor

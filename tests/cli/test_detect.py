@@ -7,12 +7,12 @@ import onnx
 import pytest
 from PIL import Image
 
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
+from tests.execution.test_tiled import AGENTS, deployed
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT, forked
 from tests.support.detectors import answer, described, exported, interpreter, red_finder, red_on_black, yolov8
 from tests.support.models import AWKWARD, small_cnn
-from tests.test_tiled import AGENTS, deployed
 
 PHOTOS = ("coffee.png", "chelsea.png")
 

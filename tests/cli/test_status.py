@@ -29,8 +29,8 @@ Agent.health = lambda self: {
 # A gateway at work: it holds the cluster file's reply port, and checks a frame for each line on stdin.
 GATEWAY = """
 import sys
-from edge_master.deploy.cluster_file import read_cluster
-from edge_master.sim.site import Site
+from edge_master.cluster.cluster_file import read_cluster
+from edge_master.sim.cluster import Site
 from tests.support.streams import Stream
 
 with Site.connect(read_cluster(sys.argv[1])) as site, Stream(site, tolerate=0) as stream:

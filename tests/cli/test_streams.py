@@ -91,9 +91,9 @@ def test_a_camera_faster_than_the_model(folder):
 def test_no_frame_waits_through_planning(folder, objective):
     onnx.save(one_step_model((1, 3, "height", "width")), folder / "any.onnx")
     slow_planning = (
-        "import time; from edge_master.runtime import strategy; from edge_master.cli.main import main; "
-        "timed = strategy.time_graph; "
-        "strategy.time_graph = lambda *given: (print(time.sleep(1) or 'null'), timed(*given))[1]; main()"
+        "import time; from edge_master.execution import plan_manager; from edge_master.cli.main import main; "
+        "timed = plan_manager.time_graph; "
+        "plan_manager.time_graph = lambda *given: (print(time.sleep(1) or 'null'), timed(*given))[1]; main()"
     )
     with MjpegServer() as server:
         words = f"run {server.url} --model any.onnx --sim 1 --objective {objective} --json --max-frames 3"

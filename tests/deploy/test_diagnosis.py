@@ -11,8 +11,8 @@ import pytest
 
 from edge_agent import __version__, curve, store
 from edge_agent.protocol import Cancel
+from edge_master.cluster.roster import make_roster
 from edge_master.deploy.diagnosis import examine
-from edge_master.runtime.roster import make_roster
 from tests.support.agent_client import PATIENCE, AgentProcess, Client, conv, endless, noise, wait_for
 from tests.support.fake_board import prelude, write_sysfs
 from tests.support.relay import Relay

@@ -8,11 +8,11 @@ import pytest
 
 from edge_agent.config import read_config
 from edge_agent.curve import new_keys, read_key_file
-from edge_master.deploy.cluster_file import read_cluster
+from edge_master.cluster.cluster_file import read_cluster
+from edge_master.cluster.roster import Member
 from edge_master.deploy.keyring import Keyring, open_keyring
 from edge_master.deploy.keys import enrol
 from edge_master.errors import ClusterError
-from edge_master.runtime.roster import Member
 
 PI1, PI2, PI3 = (Member(f"pi{number}", 5580) for number in (1, 2, 3))
 EDITED = """\

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from edge_agent.config import read_config
 from edge_master.cli.keys import keys
-from edge_master.deploy.cluster_file import read_cluster
+from edge_master.cluster.cluster_file import read_cluster
 from edge_master.deploy.keys import enrol
 from edge_master.errors import ClusterError
 

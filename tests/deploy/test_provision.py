@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from edge_agent.curve import read_key_file
+from edge_master.cluster.cluster_file import read_cluster
 from edge_master.deploy import ssh_failures
-from edge_master.deploy.cluster_file import read_cluster
 from edge_master.deploy.provision import Request, provision
 from edge_master.deploy.ssh import Target, find_target, ssh_arguments
 from edge_master.errors import FcdccError

@@ -10,7 +10,7 @@ import pytest
 from edge_master import Code, OptionError
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from tests.support.command import ROOT, edge_master
 from tests.support.models import AWKWARD, reference, small_cnn
 from tests.support.sessions import checked_frame, open_runner, remote_frame

@@ -4,13 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge_master.execution.program import agent_graphs
 from edge_master.graph.load import load_model
 from edge_master.planning.advice import advice
 from edge_master.planning.costs import LinkCosts, Speed
 from edge_master.planning.describe import describe
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import GATEWAY, TILE_HOLDERS, WEIGHTS_SHARE, CodedStep, LocalStep, TiledStep, WholeStep
-from edge_master.runtime.program import agent_graphs
 from tests.support.costs import BOARD, WIFI, cluster, conv_stack, eager_cluster, plan_for, with_agents
 from tests.support.models import AWKWARD, Net
 from tests.support.random_graphs import random_graph, yolo_like

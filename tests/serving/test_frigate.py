@@ -17,7 +17,7 @@ from edge_master.serving import frigate, frigate_models, frigate_wire
 from edge_master.serving.frigate import FrigateServer
 from edge_master.serving.frigate_port import frigate_endpoint
 from edge_master.serving.service import Service
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from tests.support.agent_client import wait_for
 from tests.support.detectors import LOOK_ALIKES, described, exported, giving, head_output, red_finder, red_on_black
 from tests.support.frigate import AXES, FrigateDetector, tensor_of

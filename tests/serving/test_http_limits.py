@@ -15,14 +15,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from edge_master.cluster.roster import Roster
 from edge_master.errors import InputError, OptionError
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.runtime.roster import Roster
 from edge_master.serving import app, bodies, server, service, tensors
 from edge_master.serving.access import Access
-from edge_master.sim.site import Site
-from edge_master.vision.interpreter import Interpreter
+from edge_master.sim.cluster import Site
+from edge_master.vision.processor import Interpreter
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT
 from tests.support.models import Net

@@ -4,12 +4,12 @@ import onnx
 import pytest
 
 from edge_master.errors import ModelError
+from edge_master.execution import plan_manager
 from edge_master.planning.options import make_options
-from edge_master.runtime import strategy
 from edge_master.serving import service as module
 from edge_master.serving.metrics import Metrics
 from edge_master.serving.service import Busy, Service
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from tests.support.agent_client import wait_for
 from tests.support.models import one_conv, reference, relative_error
 
@@ -57,7 +57,7 @@ def test_a_model_is_added_replaced_and_removed_without_losing_a_frame(site, tmp_
 
 
 def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(site, tmp_path, monkeypatch):
-    budgets, plan = {}, strategy.measured_plan
+    budgets, plan = {}, plan_manager.measured_plan
 
     def noting(model, shapes, options, costs, alone):
         budgets[model.name] = costs.agents[0].memory / site.fleet.peers[0].status.memory_budget
@@ -67,7 +67,7 @@ def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(site, t
         assert is_right(service.submit("small", feed), want)
         return budgets["small"] == pytest.approx(share)
 
-    monkeypatch.setattr(strategy, "measured_plan", noting)
+    monkeypatch.setattr(plan_manager, "measured_plan", noting)
     small, feed, want = saved(tmp_path / "small.onnx", filters=6)
     with Service(site, make_options(1)) as service:
         service.add("small", small)

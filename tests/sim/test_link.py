@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from edge_master.runtime.clock import Clock
-from edge_master.runtime.roster import Roster
+from edge_master.cluster.clock import Clock
+from edge_master.cluster.roster import Roster
 from edge_master.sim.devices import LINKS
 from edge_master.sim.link import Channel, PacedTransport
 

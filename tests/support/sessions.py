@@ -2,9 +2,9 @@
 
 from contextlib import closing
 
+from edge_master.execution.session import Runner
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.runtime.runner import Runner
 from tests.support.agent_client import wait_for
 from tests.support.models import relative_error
 

@@ -4,8 +4,8 @@ import itertools
 from contextlib import contextmanager
 
 from edge_master.errors import InputError
-from edge_master.vision.sources.inputs import parse_inputs
-from edge_master.vision.sources.mixer import Mixer
+from edge_master.sources.inputs import parse_inputs
+from edge_master.sources.multiplexer import Mixer
 from tests.support.cameras import number_of
 
 

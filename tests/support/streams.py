@@ -5,11 +5,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from edge_master.cluster.roster import make_roster
+from edge_master.execution.session import Runner
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.runtime.roster import make_roster
-from edge_master.runtime.runner import Runner
-from edge_master.sim.site import Site
+from edge_master.sim.cluster import Site
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.models import Net, plain_session, relative_error
 

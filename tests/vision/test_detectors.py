@@ -8,8 +8,8 @@ from PIL import Image
 
 from edge_master.errors import InputError, OptionError
 from edge_master.vision.detections import HEADS, MAX_DETECTIONS, decode
-from edge_master.vision.interpreter import Frame
 from edge_master.vision.pictures import decode_picture
+from edge_master.vision.processor import Frame
 from tests.support.detectors import (
     LOOK_ALIKES,
     answer,

@@ -10,8 +10,8 @@ from PIL import Image
 from edge_agent.engine import Session
 from edge_master.graph.load import load_model
 from edge_master.vision.conventions import read_description
-from edge_master.vision.interpreter import Interpreter
 from edge_master.vision.preprocessing import picture_input, settle
+from edge_master.vision.processor import Interpreter
 from edge_master.zoo.named import find_model
 
 PHOTOS = Path(__file__).parents[2] / "photos"

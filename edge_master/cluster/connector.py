@@ -1,0 +1,257 @@
+"""Makes and watches the connection to each agent, and says why one is down."""
+
+import errno
+import itertools
+import socket
+import struct
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeAlias
+
+import zmq
+
+from edge_agent import limits
+from edge_agent.address import endpoint, parse_ip
+from edge_agent.curve import KeyPair, secure_client
+from edge_master.cluster.roster import Member
+from edge_master.errors import one_line
+
+QUEUE_MESSAGES = 256
+Context: TypeAlias = zmq.Context[zmq.Socket[bytes]]
+_LINGER_MS = 200
+_REFUSAL_SECONDS = 1.0  # a refusal takes one round trip; an absent host takes seconds to give up on
+NO_ANSWER = "no answer: check that the device is on, and that no firewall blocks the agent's port"
+
+
+class Bell:
+    """Ends another thread's poll. Ringing never blocks, and does nothing once the bell is closed."""
+
+    def __init__(self) -> None:
+        self._ear, self._rope = socket.socketpair()
+        self._rope.setblocking(False)
+        self._lock = threading.Lock()
+        self.descriptor = self._ear.fileno()
+
+    def ring(self) -> None:
+        with self._lock, suppress(OSError):
+            self._rope.send(b"!")
+
+    def clear(self) -> None:
+        self._ear.recv(4096)
+
+    def close(self) -> None:
+        with self._lock:
+            self._rope.close()
+            self._ear.close()
+
+
+@dataclass(eq=False)
+class Line:
+    """The way to one agent. `lock` guards `push`, its use, `redialling` and writes to `problem`."""
+
+    member: Member
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    push: zmq.Socket[bytes] | None = None
+    redialling: bool = False
+    problem: str = NO_ANSWER
+    turn: int = 0  # attempts so far, which picks among a name's addresses
+
+
+@dataclass(eq=False)
+class _Attempt:
+    """One PUSH socket's life. ZeroMQ retries its address by itself meanwhile."""
+
+    line: Line
+    push: zmq.Socket[bytes]
+    monitor: zmq.Socket[bytes]
+    dialled: float | None = None  # when the TCP connection now under way was begun
+    refusals: int = 0  # TCP connections in a row that failed at once
+    explained: bool = False  # whether it has set the line's problem
+
+
+class Dialler:
+    """The thread that makes, watches and closes the PUSH sockets. An unread monitor would stall ZeroMQ's I/O."""
+
+    def __init__(self, context: Context, keys: KeyPair | None, source: str | None, wake: Callable[[], None]) -> None:
+        self._context, self._keys, self._source, self._wake = context, keys, source, wake
+        self._attempts: dict[Line, _Attempt] = {}
+        self._serials = itertools.count()
+        self._jobs: deque[Callable[[], None]] = deque()
+        self._closed = False
+        self._bell = Bell()
+        self._poller = zmq.Poller()
+        self._poller.register(self._bell.descriptor, zmq.POLLIN)
+        self._thread = threading.Thread(target=self._run, name="dialler", daemon=True)
+        self._thread.start()
+
+    def redial(self, line: Line) -> None:
+        self._post(partial(self._start_over, line))
+
+    def close(self) -> None:
+        self._closed = True
+        self._bell.ring()
+        self._thread.join()
+        self._bell.close()
+
+    def _post(self, job: Callable[[], None]) -> None:
+        self._jobs.append(job)
+        self._bell.ring()
+
+    def _run(self) -> None:
+        try:
+            while not self._closed:
+                ready = dict(self._poller.poll())
+                for attempt in self._attempts.values():
+                    if attempt.monitor in ready:
+                        self._read_events(attempt)
+                if self._bell.descriptor in ready:
+                    self._bell.clear()
+                    for _ in range(len(self._jobs)):
+                        self._jobs.popleft()()
+        finally:
+            for line in list(self._attempts):
+                with line.lock:
+                    linger = 0 if line.push is None else _LINGER_MS
+                    line.push, line.problem = None, "the gateway has closed the connection"
+                self._hang_up(self._attempts.pop(line), linger)
+
+    def _start_over(self, line: Line) -> None:
+        if attempt := self._attempts.pop(line, None):
+            self._hang_up(attempt, 0)
+            if not attempt.explained:
+                with line.lock:
+                    line.problem = NO_ANSWER
+        if parse_ip(line.member.host) is not None:
+            self._dial(line, [line.member.host])
+            return
+        if line.turn == 0:
+            with line.lock:
+                if line.problem == NO_ANSWER:
+                    line.problem = f"no answer yet to the lookup of {line.member.host}: try its IP address"
+        # Given a name, ZeroMQ would look it up on an I/O thread, and stall other agents' traffic meanwhile.
+        threading.Thread(target=self._resolve, args=(line,), name="lookup", daemon=True).start()
+
+    def _resolve(self, line: Line) -> None:
+        try:
+            self._post(partial(self._dial, line, look_up(line.member.host)))
+        except OSError:
+            _settle(line, None, f"name not found: check the spelling of {line.member.host}, or give its IP address")
+
+    def _dial(self, line: Line, addresses: list[str]) -> None:
+        if self._source not in (None, "::"):
+            addresses = [ip for ip in addresses if (":" in ip) == (":" in str(self._source))]
+        if not addresses:
+            _settle(line, None, f"its address and the reply address {self._source} must both be IPv4 or both IPv6")
+            return
+        ip = addresses[line.turn % len(addresses)]
+        line.turn += 1
+        try:
+            attempt = self._connect(line, ip)
+        except zmq.ZMQError as error:
+            cure = ": raise the limit with ulimit -n" if error.errno == errno.EMFILE else ""
+            _settle(line, None, f"cannot open a socket to {ip} ({one_line(error)}){cure}")
+            return
+        self._attempts[line] = attempt
+        self._poller.register(attempt.monitor, zmq.POLLIN)
+        # What the last attempt found out stands until this one knows better.
+        about_name = line.problem.startswith(("name not found", "no answer"))
+        _settle(line, attempt.push, NO_ANSWER if about_name else line.problem)
+
+    def _connect(self, line: Line, ip: str) -> _Attempt:
+        target = endpoint(ip, line.member.port)
+        if self._source is not None and self._source not in ("0.0.0.0", "::"):
+            target = f"{endpoint(self._source, 0)};{target.removeprefix('tcp://')}"
+        with ExitStack() as undo:
+            monitor = undo.enter_context(self._context.socket(zmq.PAIR))
+            push = undo.enter_context(self._context.socket(zmq.PUSH))
+            push.linger = monitor.linger = 0
+            push.immediate = True
+            push.sndhwm = QUEUE_MESSAGES
+            push.maxmsgsize = limits.HEADER_BYTES  # it receives nothing but the handshake
+            push.reconnect_ivl, push.reconnect_ivl_max = 50, 500
+            push.ipv6 = ":" in ip
+            if self._keys:
+                secure_client(push, self._keys, line.member.public_key or "")
+            events = f"inproc://monitor-{next(self._serials)}"
+            push.monitor(events, zmq.EVENT_ALL & ~zmq.EVENT_MONITOR_STOPPED)
+            monitor.connect(events)
+            push.connect(target)
+            undo.pop_all()
+        return _Attempt(line, push, monitor)
+
+    def _hang_up(self, attempt: _Attempt, linger_ms: int) -> None:
+        self._poller.unregister(attempt.monitor)
+        # Monitoring stops first: an event that nobody can read blocks the I/O thread for good.
+        attempt.push.disable_monitor()
+        attempt.monitor.close()
+        attempt.push.close(linger_ms)
+
+    def _read_events(self, attempt: _Attempt) -> None:
+        line = attempt.line
+        while attempt.monitor.poll(0):
+            event, value = struct.unpack("=HI", attempt.monitor.recv_multipart()[0])
+            if event == zmq.EVENT_CONNECT_DELAYED:
+                attempt.dialled = time.monotonic()
+            elif event == zmq.EVENT_CLOSED and attempt.dialled is not None:
+                quick = time.monotonic() - attempt.dialled < _REFUSAL_SECONDS
+                attempt.refusals = attempt.refusals + 1 if quick else 0
+            problem = _explain(attempt, event, value, self._keys is not None)
+            if event == zmq.EVENT_CONNECT_RETRIED:
+                attempt.dialled = None
+            with line.lock:
+                if problem is None or line.push is not attempt.push:
+                    continue
+                line.problem, attempt.explained = problem, True
+            if not problem:
+                self._wake()
+
+
+def _settle(line: Line, push: zmq.Socket[bytes] | None, problem: str) -> None:
+    with line.lock:
+        line.push, line.redialling, line.problem = push, False, problem
+
+
+def _explain(attempt: _Attempt, event: int, value: int, keyed: bool) -> str | None:
+    """The line's problem after a monitor event, or None if the event says nothing new."""
+    match event:
+        case zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            return ""
+        case zmq.EVENT_DISCONNECTED if not attempt.line.problem:
+            return "connection lost: the agent stopped or the network dropped"
+        case zmq.EVENT_CLOSED if attempt.dialled is None:
+            return "no route: check this machine's network, and that the reply address can reach the agent"
+        case zmq.EVENT_CLOSED if attempt.refusals == 1:
+            return None  # it may have joined an earlier search for an absent host just as that gave up
+        case zmq.EVENT_CLOSED if attempt.refusals:
+            return "connection refused: check that edge-agent is running there, and listens on this address and port"
+        case zmq.EVENT_CLOSED:
+            return NO_ANSWER
+        case zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            return "key refused: add this gateway's public key to `gateways` in the agent's agent.toml"
+        case zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
+            if keyed:
+                return "keys on one side only: the agent has none, so start it with --config and its agent.toml"
+            return "keys on one side only: the agent has keys, so give the gateway its cluster file with --cluster"
+        case zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+            if keyed:
+                return "handshake failed: what listens there does not hold the agent's public_key of the cluster file"
+            return "handshake failed: what listens there is not an agent, or is one that needs keys"
+    return None
+
+
+def look_up(host: str) -> list[str]:
+    """A host's IP addresses, IPv4 first and in a steady order. May block; raises OSError if there are none."""
+    if parse_ip(host) is not None:
+        return [host]
+    if host == "localhost":  # trusted as loopback without keys, so no resolver may say otherwise
+        return ["127.0.0.1", "::1"]
+    found = set()
+    for *_, address in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM):
+        zone = f"%{address[3]}" if len(address) == 4 and address[3] else ""
+        found.add(str(parse_ip(f"{address[0]}{zone}") or address[0]))
+    return sorted(found, key=lambda ip: (":" in ip, ip))

@@ -1,0 +1,1 @@
+"""Takes frames from their sources, through a session, to their records."""

@@ -1,0 +1,96 @@
+"""The stream loop: frames from their sources, through the model, to their answers."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from edge_master.errors import InputError
+from edge_master.execution.feed import checked_feed
+from edge_master.execution.plan_manager import sizes_of
+from edge_master.execution.report import FrameReport
+from edge_master.execution.session import Runner
+from edge_master.pipeline.concurrency import in_order, one_ahead
+from edge_master.pipeline.watchdog import Work
+from edge_master.sources.capture import Capture
+from edge_master.sources.files import ARRAYS
+from edge_master.sources.multiplexer import Mixer
+from edge_master.vision.processor import Frame, Interpreter
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A frame on its way. In the end it has either a report or an error."""
+
+    capture: Capture
+    frame: Frame | None = None
+    stale_at: float = 0.0  # by now it has waited for as long as preparing a newer frame would take
+    outputs: dict[str, Any] = field(default_factory=dict)
+    answer: dict[str, Any] = field(default_factory=dict)
+    report: FrameReport | None = None
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class Loop:
+    mixer: Mixer
+    interpreter: Interpreter
+    runner: Runner
+    work: Work = field(default_factory=Work)
+
+    def __iter__(self) -> Iterator[Outcome]:
+        captures, live = iter(self.mixer), bool(self.mixer.cameras)
+        if live:
+            yield from self._until_planned(captures)
+        if self.runner.options.objective == "throughput":
+            yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, self.runner.lanes)
+        else:
+            for prepared in one_ahead(map(self._prepare, captures), perishable=live):
+                yield self._run(self._freshest(prepared))
+
+    def _until_planned(self, captures: Iterator[Capture]) -> Iterator[Outcome]:
+        """A model that takes any size is planned at its first frame, and no camera's frame should wait through that."""
+        for capture in captures:
+            prepared = self._prepare(capture)
+            if prepared.frame is None:
+                yield prepared
+                continue
+            try:
+                feed = checked_feed(self.runner.model, prepared.frame.feed)
+                with self.work.piece(), self.runner.strategy.lend(sizes_of(feed), feed):
+                    pass
+            except InputError as error:
+                yield replace(prepared, error=str(error))
+                continue
+            yield self._run(self._freshest(prepared))
+            return
+
+    def _prepare(self, capture: Capture) -> Outcome:
+        started = time.monotonic()
+        try:
+            with self.work.piece():
+                if isinstance(capture.content, Path) and capture.source.lower().endswith(ARRAYS):
+                    frame = self.interpreter.read_arrays(capture.source)
+                else:
+                    frame = self.interpreter.prepare(capture.picture())
+        except InputError as error:
+            return Outcome(capture, error=str(error))
+        return Outcome(capture, frame, stale_at=2 * time.monotonic() - started)
+
+    def _freshest(self, prepared: Outcome) -> Outcome:
+        if prepared.frame and time.monotonic() > prepared.stale_at and (newer := self.mixer.newer(prepared.capture)):
+            return self._prepare(newer)
+        return prepared
+
+    def _run(self, prepared: Outcome) -> Outcome:
+        if prepared.frame is None:
+            return prepared
+        try:
+            with self.work.piece():
+                outputs, report = self.runner.run(prepared.frame.feed)
+        except InputError as error:
+            return replace(prepared, error=str(error))
+        return replace(
+            prepared, outputs=outputs, report=report, answer=self.interpreter.answer(prepared.frame, outputs)
+        )

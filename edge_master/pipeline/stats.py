@@ -1,0 +1,71 @@
+"""A run's figures so far, in memory that does not grow."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from edge_master.execution.report import FrameReport
+from edge_master.sources.multiplexer import Account
+
+RECENT_FRAMES = 30
+
+
+class Sample(NamedTuple):
+    at: float
+    latency: float
+    age: float | None
+
+
+@dataclass
+class Spread:
+    """Of times in seconds."""
+
+    count: int = 0
+    total: float = 0.0
+    worst: float = 0.0
+
+    def add(self, seconds: float) -> None:
+        self.count, self.total, self.worst = self.count + 1, self.total + seconds, max(self.worst, seconds)
+
+    def __str__(self) -> str:
+        return f"{self.total / self.count * 1e3:.0f} ms on average, {self.worst * 1e3:.0f} ms at worst"
+
+
+class Tally:
+    """One thread adds, and any may read."""
+
+    def __init__(self, cameras: Sequence[Account], *, emulated: bool) -> None:
+        self.cameras = cameras
+        self.latency_name = "emulated latency" if emulated else "latency"
+        self.started = time.monotonic()
+        self.frames = self.failed = 0
+        self.wins: Counter[str] = Counter()
+        self.stragglers: Sequence[str] = ()  # of the latest frame
+        self.recent: deque[Sample] = deque(maxlen=RECENT_FRAMES)
+        self._latency, self._age = Spread(), Spread()
+
+    def add(self, report: FrameReport | None, age: float | None) -> None:
+        """With no report, the frame failed."""
+        self.frames += 1
+        if report is None:
+            self.failed += 1
+            return
+        self.wins.update(report.wins)
+        self.stragglers = report.stragglers
+        self.recent.append(Sample(time.monotonic(), report.seconds, age))
+        self._latency.add(report.seconds)
+        if age is not None:
+            self._age.add(age)
+
+    def counts(self) -> str:
+        dropped = f", {sum(camera.dropped for camera in self.cameras)} dropped" if self.cameras else ""
+        return f"{self.frames} frame{'' if self.frames == 1 else 's'}, {self.failed} failed{dropped}"
+
+    def summary(self) -> list[str]:
+        seconds = time.monotonic() - self.started
+        lines = [f"summary: {self.counts()} in {seconds:.1f} s ({self.frames / seconds:.1f} frames/s)"]
+        spreads = {self.latency_name: self._latency, "age": self._age}
+        lines += [f"  {name}: {spread}" for name, spread in spreads.items() if spread.count]
+        return lines + [f"  agent {address}: {wins} wins" for address, wins in sorted(self.wins.items())]

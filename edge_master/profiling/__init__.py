@@ -1,0 +1,1 @@
+"""Measures the devices and the link, and caches the measurements."""

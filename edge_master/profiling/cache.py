@@ -1,0 +1,69 @@
+"""A cluster's measurements on disk. A file that is stale, damaged or of another format is simply measured again."""
+
+import hashlib
+import json
+import math
+import os
+import platform
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from edge_master.cache import cache_dir
+from edge_master.cluster.fleet import Fleet
+from edge_master.planning.costs import WIRE_BYTES, AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
+
+FORMAT = 1
+LIFETIME_SECONDS = 3600
+
+
+def read_costs(fleet: Fleet) -> Costs | None:
+    with suppress(OSError, ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
+        path = _path(fleet)
+        stored = json.loads(path.read_bytes())
+        if stored["format"] != FORMAT or not 0 <= time.time() - path.stat().st_mtime < LIFETIME_SECONDS:
+            return None
+        gateway, link = stored["gateway"], stored["link"]
+        encode, decode = ({wire: _size(gateway[side][wire]) for wire in WIRE_BYTES} for side in ("encode", "decode"))
+        return Costs(
+            GatewayCosts(
+                _speed(gateway["speed"]), _speed(gateway["crowded"]), encode, decode, _size(gateway["message"])
+            ),
+            LinkCosts(_size(link["up"]), _size(link["down"]), bool(link["half_duplex"]), _size(link["round_trip"])),
+            {
+                int(seat): AgentCosts(_speed(agent["speed"]), _size(agent["link"]), int(_size(agent["memory"])))
+                for seat, agent in stored["agents"].items()
+            },
+        )
+    return None
+
+
+def write_costs(fleet: Fleet, costs: Costs) -> None:
+    with suppress(OSError):
+        path = _path(fleet)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = path.with_suffix(f".{os.getpid()}")
+        scratch.write_text(json.dumps({"format": FORMAT, **asdict(costs)}, indent=1))
+        scratch.replace(path)
+
+
+def _path(fleet: Fleet) -> Path:
+    """Named after everything that would change the measurements and can be seen without making them."""
+    agents = [
+        (peer.address, peer.status and (peer.status.identity, peer.status.threads, peer.status.memory_budget))
+        for peer in fleet.peers
+    ]
+    key = repr((platform.node(), fleet.clock.threads, fleet.roster.keys is not None, agents))
+    return cache_dir() / "measurements" / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+
+
+def _speed(stored: Any) -> Speed:
+    return Speed(_size(stored["macs"]), _size(stored["traffic"]))
+
+
+def _size(stored: Any) -> float:
+    if not 0 < float(stored) < math.inf:
+        raise ValueError(stored)
+    return float(stored)

@@ -1,1 +1,0 @@
-"""Rounds, the fleet of agents and the path of a frame."""

@@ -1,0 +1,128 @@
+"""What the INPUTs of a command name. PyAV is slow to import, so only those that need it do."""
+
+import os
+import re
+import shutil
+import stat
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from edge_agent.address import parse_address, parse_ip
+from edge_master.errors import OptionError
+from edge_master.sources.capture import Camera, too_large
+from edge_master.sources.files import ARRAYS, STDIN, Entry, expand
+from edge_master.sources.pipes import RPICAM, piped_captures, rpicam_captures
+from edge_master.sources.senders import Meeting, hub_captures, subscribed_captures
+from edge_master.sources.urls import escaped, without_password
+
+STREAM_SCHEMES = ("rtsp", "rtsps", "http", "https")
+HUB, SUBSCRIBER = "imagezmq", "imagezmq+sub"
+
+_IMAGEZMQ_PORT = 5555
+_PICTURE_SETTINGS = ("width", "height", "framerate")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    files: Sequence[Entry]
+    cameras: Sequence[Camera]
+
+    @property
+    def has_stream(self) -> bool:
+        return bool(self.cameras) or any(entry.is_stream for entry in self.files)
+
+    @property
+    def is_one_still(self) -> bool:
+        return len(self.files) == 1 and not self.has_stream
+
+    @property
+    def has_pictures(self) -> bool:
+        return bool(self.cameras) or not all(
+            entry.problem or entry.name.lower().endswith(ARRAYS) for entry in self.files
+        )
+
+
+def parse_inputs(texts: Sequence[str]) -> Inputs:
+    """Opens nothing. OptionError if a camera is wrongly named, or if there is nothing at all to read."""
+    if texts.count(STDIN) > 1:
+        raise OptionError("standard input can be read once; give - once")
+    files: list[Entry] = []
+    cameras: list[Camera] = []
+    for text in texts:
+        if camera := _camera(text, [camera.name for camera in cameras]):
+            cameras.append(camera)
+        else:
+            files += [Entry(STDIN)] if text == STDIN else expand(text)
+    if not cameras and all(entry.problem for entry in files):
+        raise OptionError(f"the input {files[0].name!r} {files[0].problem}")
+    return Inputs(files, cameras)
+
+
+def _camera(text: str, taken: Sequence[str]) -> Camera | None:
+    if text == STDIN:
+        return _standard_input()
+    if url := re.fullmatch(r"([A-Za-z][\w+.-]*)://(.*)", text, re.DOTALL):
+        return _network(url[1].lower(), url[2], taken)
+    if rpicam := re.fullmatch(r"rpicam(?::(.*))?", text):
+        settings = _settings(text, rpicam[1], (*_PICTURE_SETTINGS, "camera", "rotation"))
+        if not shutil.which(RPICAM):
+            raise OptionError(f"{RPICAM} is not on the PATH; on Raspberry Pi OS, install rpicam-apps")
+        return Camera(text, partial(rpicam_captures, text, settings))
+    if device := re.fullmatch(r"(/dev/video[0-9]+|/dev/v4l/.+?)(?::([a-z]+=.*))?", text):
+        settings = _settings(text, device[2], _PICTURE_SETTINGS)
+        from edge_master.sources.video import device_captures
+
+        return Camera(text, partial(device_captures, text, device[1], settings))
+    return None
+
+
+def _standard_input() -> Camera | None:
+    """None when it is a file, which gives every frame."""
+    if sys.stdin is None or sys.stdin.isatty():
+        raise OptionError("- reads MJPEG from standard input; pipe some into the command")
+    descriptor = sys.stdin.fileno()
+    if stat.S_ISREG(os.fstat(descriptor).st_mode):
+        return None
+    return Camera(STDIN, partial(piped_captures, STDIN, descriptor))
+
+
+def _network(scheme: str, rest: str, taken: Sequence[str]) -> Camera:
+    url = f"{scheme}://{rest}"
+    name = without_password(url)
+    if name in taken:  # two cameras may differ only in what is hidden
+        name += f" ({len(taken) + 1})"
+    if scheme in STREAM_SCHEMES:
+        from edge_master.sources.video import url_captures
+
+        return Camera(name, partial(url_captures, name, escaped(url)))
+    if scheme not in (HUB, SUBSCRIBER):
+        schemes = ", ".join(f"{known}://" for known in (*STREAM_SCHEMES, HUB, SUBSCRIBER))
+        raise OptionError(f"the input {name!r} is of no known kind; an address starts with one of {schemes}")
+    address, _, order = rest.partition("/")
+    try:
+        host, port = parse_address(address, _IMAGEZMQ_PORT)
+    except ValueError:
+        host, port = "", 0
+    if not port or order not in ("", "rgb") or (scheme == HUB and host != "localhost" and parse_ip(host) is None):
+        whose = "an IP address of this machine, or 0.0.0.0 to let anyone send" if scheme == HUB else "the sender's"
+        raise OptionError(f"the input {name!r} must be {scheme}://HOST:PORT[/rgb], where HOST is {whose}")
+    meeting = Meeting(name, host, port, rgb=bool(order))
+    return Camera(name, partial(hub_captures if scheme == HUB else subscribed_captures, meeting))
+
+
+def _settings(text: str, given: str | None, known: Sequence[str]) -> dict[str, str]:
+    settings = {}
+    for item in given.split(",") if given else ():
+        key, _, value = item.partition("=")
+        if key not in known or not re.fullmatch(
+            r"[0-9]{1,6}(\.[0-9]+)?" if key == "framerate" else "[0-9]{1,6}", value
+        ):
+            raise OptionError(f"the input {text!r} takes NAME=NUMBER with commas between, for {', '.join(known)}")
+        settings[key] = value
+    if ("width" in settings) != ("height" in settings):
+        raise OptionError(f"the input {text!r} needs both width and height")
+    if problem := too_large(int(settings.get("width", 0)), int(settings.get("height", 0))):
+        raise OptionError(f"the input {text!r}: {problem}")
+    return settings

@@ -1,0 +1,179 @@
+"""All of a run's sources at once, each on its own thread, as one sequence of frames."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+from edge_master.errors import InputError
+from edge_master.sources.capture import Camera, Capture, Refusal
+from edge_master.sources.files import Entry, entry_captures
+from edge_master.sources.inputs import Inputs
+
+log = logging.getLogger(__name__)
+
+FIRST_PAUSE_SECONDS = 0.25  # before connecting again; it doubles
+LONGEST_PAUSE_SECONDS = 5.0
+START_SECONDS = 10.0  # a camera that has never given a frame is tried for this long
+CLOSE_SECONDS = 1.5  # a thread that waits inside FFmpeg cannot be woken, and is left behind
+MOST_CHANNELS = 32  # senders of one source that can have a frame waiting
+
+
+@dataclass(eq=False)
+class Account:
+    """How a source is doing. Any thread may read it."""
+
+    name: str
+    state: str = "connecting"
+    frames: int = 0
+    dropped: int = 0
+    began: float | None = None
+
+
+class Mixer:
+    """Each source has room for one waiting frame: a file waits for the room, and a camera replaces what is in it.
+
+    Frames leave in the order in which their rooms filled, so sources take turns. All the files are one source.
+    """
+
+    def __init__(self, inputs: Inputs, *, max_frames: int | None = None, max_fps: float | None = None) -> None:
+        self.cameras = [Account(camera.name) for camera in inputs.cameras]
+        self._left = math.inf if max_frames is None else max_frames
+        self._interval = 1 / max_fps if max_fps else 0.0
+        self._due = -math.inf
+        self._changed = threading.Condition()
+        self._stop = threading.Event()
+        self._waiting: dict[tuple[Account, bytes], Capture] = {}
+        self._failure: Exception | None = None
+        jobs = [partial(self._watch, *pair) for pair in zip(inputs.cameras, self.cameras, strict=True)]
+        jobs.append(partial(self._play, inputs.files))
+        self._running = len(jobs)
+        self._threads = [
+            threading.Thread(target=self._run, args=(job,), name="fcdcc-source", daemon=True) for job in jobs
+        ]
+
+    def __enter__(self) -> Self:
+        for thread in self._threads:
+            thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._changed:
+            self._stop.set()
+            self._changed.notify_all()
+        deadline = time.monotonic() + CLOSE_SECONDS
+        for thread in self._threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+
+    def __iter__(self) -> Iterator[Capture]:
+        return iter(self._take, None)
+
+    def newer(self, capture: Capture) -> Capture | None:
+        """A later frame of the same camera, if one is waiting. The given one then counts as dropped."""
+        with self._changed:
+            for room, waiting in self._waiting.items():
+                same = (waiting.source, waiting.channel) == (capture.source, capture.channel)
+                if same and capture.arrived is not None and waiting.arrived is not None:
+                    room[0].dropped += 1
+                    return self._empty(room)
+        return None
+
+    def _take(self) -> Capture | None:
+        if self._left <= 0:
+            return None
+        with self._changed:
+            while not self._stop.is_set() and (self._waiting or self._running) and not self._failure:
+                now = time.monotonic()
+                if self._waiting and now >= self._due:
+                    # A little lateness is made up for, so that the rate holds; a long wait earns no burst.
+                    self._due = (self._due if now - self._due < self._interval / 2 else now) + self._interval
+                    self._left -= 1
+                    return self._empty(next(iter(self._waiting)))
+                self._changed.wait(min(self._due - now, 60.0) if self._waiting else None)
+            if self._failure:
+                raise self._failure
+        return None
+
+    def _empty(self, room: tuple[Account, bytes]) -> Capture:
+        self._changed.notify_all()
+        return replace(self._waiting.pop(room), dropped=room[0].dropped)
+
+    def _put(self, account: Account, capture: Capture) -> None:
+        room = account, capture.channel
+        with self._changed:
+            if capture.arrived is None:
+                self._changed.wait_for(lambda: room not in self._waiting or self._stop.is_set())
+            elif room in self._waiting:
+                account.dropped += 1
+            elif sum(owner is account for owner, _ in self._waiting) >= MOST_CHANNELS:
+                account.dropped += 1
+                return
+            self._waiting[room] = capture
+            self._changed.notify_all()
+
+    def _run(self, job: Callable[[], None]) -> None:
+        try:
+            job()
+        except Exception as error:  # a bug must end the run, not just this source
+            self._failure = error
+        with self._changed:
+            self._running -= 1
+            self._changed.notify_all()
+
+    def _play(self, entries: Sequence[Entry]) -> None:
+        account = Account("files")
+        for capture in entry_captures(entries):
+            self._put(account, capture)
+            if self._stop.is_set():
+                return
+
+    def _watch(self, camera: Camera, account: Account) -> None:
+        started, pause, last, told = time.monotonic(), FIRST_PAUSE_SECONDS, None, ""
+        while not self._stop.is_set():
+            connected = time.monotonic()
+            try:
+                with closing(camera.connect(self._stop)) as captures:
+                    for capture in captures:
+                        if self._stop.is_set():
+                            return
+                        if capture is None:
+                            with self._changed:
+                                account.frames, account.dropped = account.frames + 1, account.dropped + 1
+                        # Some servers greet each connection with the last picture that they had.
+                        elif account.state == "live" or capture.content != last:
+                            if told:
+                                log.info("%s is back", camera.name)
+                            account.state, last, told = "live", capture.content, ""
+                            self._put(account, _placed(capture, account))
+                break
+            except InputError as error:
+                if self._stop.is_set():
+                    return
+                now = time.monotonic()
+                if last is None and (isinstance(error, Refusal) or now - started >= START_SECONDS):
+                    self._put(account, Capture(camera.name, InputError(f"cannot read {camera.name!r}: {error}")))
+                    account.state = "failed"
+                    return
+                if account.state == "live" and now - connected > LONGEST_PAUSE_SECONDS:
+                    pause = FIRST_PAUSE_SECONDS
+                if str(error) != told:
+                    log.warning("%s: %s; trying again", camera.name, error)
+                account.state, told = "reconnecting", str(error)
+            self._stop.wait(pause)
+            pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
+        account.state = "ended"
+
+
+def _placed(capture: Capture, account: Account) -> Capture:
+    """A live frame's position and time go on from one connection to the next."""
+    if capture.arrived is None:
+        return capture
+    if account.began is None:
+        account.began = capture.arrived
+    account.frames += 1
+    return replace(capture, position=account.frames - 1, seconds=capture.arrived - account.began)

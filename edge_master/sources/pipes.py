@@ -1,0 +1,81 @@
+"""MJPEG from standard input, and from the Pi camera's own program."""
+
+import os
+import select
+import subprocess
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+from edge_master.errors import InputError
+from edge_master.sources.capture import POLL_SECONDS, SILENCE_SECONDS, Capture, Captures, Refusal
+from edge_master.sources.jpegs import split_jpegs
+
+RPICAM = "rpicam-vid"
+
+_BARE_RATE = 25  # frames/s, as FFmpeg takes a stream with no times to be
+_CHUNK = 1 << 16
+_LAST_WORDS = 2000  # bytes kept of the program's stderr, on which it writes a line for every frame
+
+
+def redirected_captures(name: str, descriptor: int) -> Iterator[Capture]:
+    """Every frame of a file."""
+    for position, content in enumerate(split_jpegs(iter(lambda: os.read(descriptor, _CHUNK), b""))):
+        yield Capture(name, content, position, position / _BARE_RATE)
+
+
+def piped_captures(name: str, descriptor: int, stop: threading.Event) -> Captures:
+    def chunks() -> Iterator[bytes]:
+        while not stop.is_set():
+            if select.select([descriptor], [], [], POLL_SECONDS)[0]:
+                if not (chunk := os.read(descriptor, _CHUNK)):
+                    return
+                yield chunk
+
+    for content in split_jpegs(chunks()):
+        yield Capture(name, content, arrived=None if isinstance(content, InputError) else time.monotonic())
+
+
+def rpicam_captures(name: str, settings: Mapping[str, str], stop: threading.Event) -> Captures:
+    command = [RPICAM, "-t", "0", "-n", "--codec", "mjpeg", "--flush", "-o", "-"]
+    command += [word for key, value in settings.items() for word in (f"--{key}", value)]
+    try:
+        # In a session of its own, so that Ctrl-C does not reach it first and look like a failure.
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
+        )
+    except OSError as error:
+        raise Refusal(f"cannot start {RPICAM}: {error.strerror}") from error
+    with process:
+        try:
+            for content in split_jpegs(_output(process, stop)):
+                yield Capture(name, content, arrived=time.monotonic())
+        finally:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.5)
+            process.kill()
+
+
+def _output(process: subprocess.Popen[bytes], stop: threading.Event) -> Iterator[bytes]:
+    """Its stdout. If that ends or falls silent, a Refusal with the end of its stderr."""
+    assert process.stdout and process.stderr
+    pipes, said, heard = [process.stdout, process.stderr], b"", time.monotonic()
+    while pipes and time.monotonic() - heard < SILENCE_SECONDS:
+        if stop.is_set():
+            return
+        for pipe in select.select(pipes, [], [], POLL_SECONDS)[0]:
+            if not (chunk := os.read(pipe.fileno(), _CHUNK)):
+                pipes.remove(pipe)
+            elif pipe is process.stderr:
+                said = (said + chunk)[-_LAST_WORDS:]
+            else:
+                yield chunk
+                heard = time.monotonic()
+    try:
+        fate = f"ended with status {process.wait(0.5)}"
+    except subprocess.TimeoutExpired:
+        fate = f"gave no frame for {SILENCE_SECONDS:.0f} s"
+    lines = [line.strip() for line in said.decode(errors="replace").splitlines() if line.strip()]
+    raise Refusal(f"{RPICAM} {fate}: {' / '.join(lines[-3:]) or 'it said nothing'}")

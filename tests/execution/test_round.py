@@ -1,0 +1,210 @@
+"""The round's logic: short event scripts, then seeded random histories."""
+
+import math
+import random
+
+import pytest
+
+from edge_master.cluster.agent import Room
+from edge_master.execution.round import Compute, Finish, Goal, Offer, Round, Send, Wait
+
+
+def coded(agents, needed, *, pinned=True, **more):
+    """Any `needed` shares and pieces finish it."""
+
+    def missing(held, pieces):
+        lacking = max(0, needed - len(held) - len(pieces))
+        return tuple(piece for piece in range(needed) if piece not in pieces)[:lacking]
+
+    return Goal({share: (share,) if pinned else tuple(range(agents)) for share in range(agents)}, missing, **more)
+
+
+def tiled(agents, *, own=(), **more):
+    takers = {tile: (tile, *(seat for seat in range(agents) if seat != tile)) for tile in range(agents)}
+    tiles = {*takers, *own}
+    return Goal(takers, lambda held, pieces: tuple(sorted(tiles - held - pieces)), own, resend=True, **more)
+
+
+def offers(*seats, room=Room.IDLE, trusted=True):
+    return dict.fromkeys(seats, Offer(room, frozenset(range(8)), trusted))
+
+
+def dealt(goal, offered):
+    """A round that has sent all it can at time 0, due at time 1, and its next instruction."""
+    round_ = Round(goal)
+    while isinstance(instruction := round_.decide(0, offered), Send):
+        round_.sent(instruction.seat, instruction.share, 1)
+    return round_, instruction
+
+
+def test_the_first_results_finish_a_coded_round():
+    round_, instruction = dealt(coded(3, 2), offers(0, 1, 2))
+    assert (set(round_.flying), instruction) == ({(0, 0), (1, 1), (2, 2)}, Wait(1))
+    round_.answered(2, 2, used=True)
+    round_.answered(0, 0, used=True)
+    assert round_.decide(0.5, offers(0, 1, 2)) == Finish()
+
+
+def test_the_gateway_steps_in_at_the_deadline_for_what_is_missing():
+    round_, _ = dealt(coded(3, 2), offers(0, 1, 2))
+    round_.answered(0, 0, used=True)
+    assert round_.decide(0.9, offers(0, 1, 2)) == Wait(1)
+    assert round_.decide(1, offers(0)) == Compute(0)
+    assert round_.decide(1, offers(0)) == Wait(math.inf)
+    round_.computed(0)
+    assert round_.decide(2, offers(0)) == Finish()
+
+
+def test_a_late_result_still_counts_while_the_gateway_computes():
+    round_, _ = dealt(coded(1, 1), offers(0))
+    assert round_.decide(1, {}) == Compute(0)
+    round_.answered(0, 0, used=True)
+    assert round_.decide(1, {}) == Finish()
+
+
+def test_losses_beyond_the_tolerance_are_made_up_at_once():
+    round_, _ = dealt(coded(3, 2), offers(0, 1, 2))
+    round_.lost(0, 0)
+    assert round_.decide(0.1, offers(0, 1, 2)) == Wait(1)
+    round_.lost(1, 1)
+    assert round_.decide(0.1, offers(0, 1, 2)) == Compute(0)
+
+
+def test_a_result_that_awaits_its_check_is_not_late():
+    round_, _ = dealt(coded(1, 1), offers(0))
+    round_.arrived(0, 0)
+    assert isinstance(round_.decide(5, {}), Wait)
+    round_.lost(0, 0)
+    assert round_.decide(5, {}) == Compute(0)
+
+
+def test_an_agent_that_was_late_gets_work_but_is_not_waited_for():
+    round_, instruction = dealt(coded(1, 1), offers(0, trusted=False))
+    assert (set(round_.flying), instruction) == ({(0, 0)}, Compute(0))
+
+
+def test_a_full_agent_gets_its_share_when_it_has_room():
+    round_, instruction = dealt(coded(1, 1), offers(0, room=Room.FULL))
+    assert instruction == Wait(math.inf)
+    assert round_.decide(0, offers(0, room=Room.BUSY)) == Send(0, 0)
+
+
+def test_the_best_shares_go_to_the_agents_that_are_there():
+    round_, _ = dealt(coded(4, 2, pinned=False), offers(2, 3))
+    assert set(round_.flying) == {(2, 0), (3, 1)}
+
+
+def test_an_answer_that_was_not_asked_for_counts_for_nothing():
+    round_, _ = dealt(coded(2, 2), offers(0, 1))
+    assert not round_.wants(0, 1)
+    round_.answered(0, 1, used=True)
+    assert not round_.held
+
+
+def test_a_late_tile_goes_to_an_agent_that_has_finished_and_the_first_answer_wins():
+    round_, _ = dealt(tiled(2), offers(0, 1))
+    round_.answered(0, 0, used=True)
+    assert round_.decide(1, offers(0)) == Send(0, 1)
+    round_.sent(0, 1, 2)
+    round_.answered(1, 1, used=True)
+    assert not round_.wants(0, 1)
+    assert round_.decide(1.5, offers(0, 1)) == Finish()
+
+
+def test_a_baseline_waits_for_the_late_and_stands_in_for_the_dead():
+    round_, _ = dealt(coded(1, 1, help=False), offers(0))
+    assert round_.decide(99, offers(0)) == Wait(math.inf)
+    round_.lost(0, 0)
+    assert round_.decide(99, {}) == Compute(0)
+
+
+class World:
+    """Agents that answer, fail, die or never answer, some still at other rounds' tasks."""
+
+    def __init__(self, dice, agents):
+        self.dice, self.now = dice, 0.0
+        self.up = {seat for seat in range(agents) if dice.random() < 0.8}
+        self.trusted = {seat: dice.random() < 0.8 for seat in self.up}
+        self.holds = {seat: frozenset(share for share in range(agents) if dice.random() < 0.9) for seat in self.up}
+        self.tasks = {}  # (seat, share) → due; the shares of other rounds are negative
+        self.events = []
+        for seat in sorted(self.up):
+            for other in range(dice.choice([0, 0, 1, 2])):
+                self.give(seat, -1 - other)
+
+    def give(self, seat, share):
+        due = self.tasks[seat, share] = self.now + self.dice.uniform(0.5, 1.5)
+        if fate := self.dice.choice(["answer", "answer", "answer", "lose", "die", None]):
+            self.events.append((self.now + self.dice.uniform(0, 2), fate, seat, share))
+        return due
+
+    def offers(self):
+        dues = {seat: [due for (holder, _), due in self.tasks.items() if holder == seat] for seat in self.up}
+        return {
+            seat: Offer(Room(len(held)), self.holds[seat], self.trusted[seat])
+            for seat, held in dues.items()
+            if all(due > self.now for due in held)
+        }
+
+    def wait(self, until, round_):
+        """As the driver does, it also wakes when any task falls due."""
+        dues = [due for due in self.tasks.values() if due > self.now]
+        self.now = min([until, *dues, *(event[0] for event in self.events)])
+        assert self.now < math.inf, "it waits for ever"
+        for event in [event for event in self.events if event[0] <= self.now]:
+            self.events.remove(event)
+            _, fate, seat, share = event
+            if fate == "computed":
+                round_.computed(share)
+            elif fate == "die":
+                self.up.discard(seat)
+                for task in [task for task in self.tasks if task[0] == seat]:
+                    del self.tasks[task]
+                    round_.lost(*task)
+            elif self.tasks.pop((seat, share), None) is not None:
+                if fate == "lose":
+                    round_.lost(seat, share)
+                else:
+                    round_.answered(seat, share, used=round_.wants(seat, share))
+
+
+@pytest.mark.parametrize("kind", ["pinned", "free", "tiled"])
+def test_every_history_ends_with_no_wasted_or_forbidden_step(kind):
+    helped = 0
+    for seed in range(1500):
+        dice = random.Random(seed)
+        agents = dice.randint(1, 7)
+        if kind == "tiled":
+            goal = tiled(agents, own=dice.choice([(), (agents,)]))
+        else:
+            goal = coded(agents, dice.randint(1, agents), pinned=kind == "pinned", own=dice.choice([(), (0,)]))
+        world, round_, sent = World(dice, agents), Round(goal), set()
+        for _ in range(300):
+            offered = world.offers()
+            match round_.decide(world.now, offered):
+                case Send(seat, share):
+                    assert offered[seat].room is not Room.FULL, seed
+                    assert share in offered[seat].shares and seat in goal.takers[share], seed
+                    assert (seat, share) not in sent and share not in round_.held, seed
+                    sent.add((seat, share))
+                    round_.sent(seat, share, world.give(seat, share))
+                case Compute(piece):
+                    assert not any(event[1] == "computed" for event in world.events), seed
+                    timely = {
+                        share
+                        for seat, share in round_.flying
+                        if seat in offered and offered[seat].trusted  # an offer means that nothing of its is overdue
+                    }
+                    assert piece not in round_.pieces, seed
+                    assert piece in goal.own or piece in goal.missing(round_.held | timely, round_.pieces), seed
+                    world.events.append((world.now + dice.uniform(0, 1), "computed", -1, piece))
+                case Wait(until):
+                    assert until > world.now, seed
+                    world.wait(until, round_)
+                case Finish():
+                    assert not goal.missing(round_.held, round_.pieces), seed
+                    break
+        else:
+            pytest.fail(f"history {seed} never ends")
+        helped += not round_.pieces.issubset(goal.own)
+    assert 100 < helped < 1400
