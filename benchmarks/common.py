@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from edge_master.cli import main as command_line
-from edge_master.experiments.bench import Reference, Result, random_feed, run_row
+from edge_master.experiments.bench import BenchRow, Reference, random_feed, run_row
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from edge_master.zoo.named import find_model
 
 
@@ -34,10 +34,10 @@ def prepare(name: str) -> Subject:
     return Subject(path, model, random_feed(model, model.nominal_shapes()))
 
 
-def compare(label: str, site: Site, subject: Subject, options: Options, frames: int) -> Result:
+def compare(label: str, cluster: ClusterHandle, subject: Subject, options: Options, frames: int) -> BenchRow:
     """Time a plan in turns with plain ONNX Runtime on the gateway, and print one line."""
-    reference = Reference(subject.path, subject.feed, site.fleet.clock)
-    result = run_row(options.plan, "healthy", site, subject.model, options, subject.feed, reference, frames)
+    reference = Reference(subject.path, subject.feed, cluster.fleet.clock)
+    result = run_row(options.plan, "healthy", cluster, subject.model, options, subject.feed, reference, frames)
     predicted = f"{result.predicted_ms / result.p50_ms:.2f}" if result.predicted_ms else "none"
     print(
         f"{label}: {result.p50_ms:.1f} ms, {result.speedup:.2f}× the gateway alone, predicted/measured {predicted}, "
@@ -67,8 +67,8 @@ def running(command: Sequence[str]) -> Iterator[None]:
             process.kill()
 
 
-def await_agents(site: Site) -> None:
-    fleet = site.fleet
+def await_agents(cluster: ClusterHandle) -> None:
+    fleet = cluster.fleet
     with fleet.changed:
-        if not fleet.changed.wait_for(lambda: all(peer.usable for peer in fleet.peers), 60):
+        if not fleet.changed.wait_for(lambda: all(agent.usable for agent in fleet.agents), 60):
             sys.exit("the agents did not all answer within a minute")

@@ -13,15 +13,15 @@ from benchmarks.traffic import Traffic
 from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.deploy.keys import AGENT_CONFIG, CLUSTER_FILE, enrol
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 AGENTS = 3
 BULK_BYTES = 8 << 20  # for each agent
 
 
-def start_cluster(stack: ExitStack, *, keys: bool) -> Site:
+def start_cluster(stack: ExitStack, *, keys: bool) -> ClusterHandle:
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
     with ExitStack() as held:
         ports = [held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(AGENTS)]
@@ -30,7 +30,9 @@ def start_cluster(stack: ExitStack, *, keys: bool) -> Site:
         flags = [f"--listen={agent.member.address}", f"--state-dir={agent.folder}/state", "--threads=1"]
         config = [f"--config={agent.folder}/{AGENT_CONFIG}"] if keys else []
         stack.enter_context(running([sys.executable, "-m", "edge_agent", *flags, *config]))
-    return stack.enter_context(Site.connect(read_cluster(folder / CLUSTER_FILE) if keys else make_roster(addresses)))
+    return stack.enter_context(
+        ClusterHandle.connect(read_cluster(folder / CLUSTER_FILE) if keys else make_roster(addresses))
+    )
 
 
 def main() -> None:
@@ -40,19 +42,19 @@ def main() -> None:
     arguments = parser.parse_args()
     subject = prepare(arguments.model)
     with ExitStack() as stack:
-        sites = [start_cluster(stack, keys=keys) for keys in (False, True)]
-        traffics = [Traffic(site) for site in sites]
+        clusters = [start_cluster(stack, keys=keys) for keys in (False, True)]
+        traffics = [Traffic(cluster) for cluster in clusters]
         for way, sizes in (("to the agents", (BULK_BYTES, 0)), ("from the agents", (0, BULK_BYTES))):
             times = in_turns([partial(traffic.seconds, [sizes]) for traffic in traffics], arguments.frames)
             plain, keyed = (AGENTS * BULK_BYTES / seconds / 1e6 for seconds in times)
             print(f"bulk {way}: {plain:.0f} MB/s without keys, {keyed:.0f} MB/s with, ratio {keyed / plain:.2f}")
         for wire in ("i16", "f32"):
             options = make_options(AGENTS, plan="every-conv", wire=wire)
-            runners = [Runner(subject.model, site.fleet, site.survey, options) for site in sites]
-            plain, keyed = in_turns([partial(runner.run, subject.feed) for runner in runners], arguments.frames)
+            sessions = [Session(subject.model, cluster.fleet, cluster.profiler, options) for cluster in clusters]
+            plain, keyed = in_turns([partial(session.run, subject.feed) for session in sessions], arguments.frames)
             print(f"{wire} frame: {plain * 1e3:.1f} ms without keys, {keyed * 1e3:.1f} with, ratio {keyed / plain:.2f}")
-            for runner in runners:
-                runner.close()
+            for session in sessions:
+                session.close()
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import argparse
 
 from benchmarks.common import compare, prepare
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 
 def main() -> None:
@@ -15,8 +15,14 @@ def main() -> None:
     arguments = parser.parse_args()
     subject = prepare(arguments.model)
     for agents in arguments.agents:
-        with Site.simulate(agents, device="pi4", link="gbe") as site:
-            compare(f"{agents} agents, {site.label}", site, subject, make_options(agents, wire="i16"), arguments.frames)
+        with ClusterHandle.simulate(agents, device="pi4", link="gbe") as cluster:
+            compare(
+                f"{agents} agents, {cluster.label}",
+                cluster,
+                subject,
+                make_options(agents, wire="i16"),
+                arguments.frames,
+            )
 
 
 if __name__ == "__main__":

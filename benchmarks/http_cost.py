@@ -44,14 +44,14 @@ def client(pipe: Connection, port: int, feed: dict[str, Any]) -> None:
 
 def measure(service: Service, port: int, feed: dict[str, Any], frames: int) -> list[tuple[float, float, float]]:
     """Seconds of a direct frame, of a frame over HTTP, and of the part of the latter that ran the model."""
-    context, runner, rows = multiprocessing.get_context("spawn"), service.models["subject"].runner, []
+    context, session, rows = multiprocessing.get_context("spawn"), service.models["subject"].session, []
     pipe, far_end = context.Pipe()
     process = context.Process(target=client, args=(far_end, port, feed), daemon=True)
     process.start()
     far_end.close()
     for _ in range(WARM_UP + frames):
         start = time.perf_counter()
-        want, _ = runner.run(feed)
+        want, _ = session.run(feed)
         direct = time.perf_counter() - start
         pipe.send(list(want))
         served, got = pipe.recv()
@@ -69,10 +69,14 @@ def main() -> int:
     parser.add_argument("--frames", type=int, default=300)
     parser.add_argument("--sim", type=int, metavar="N", help="code every convolution on N agents")
     arguments = parser.parse_args()
-    subject, cluster = prepare(arguments.model), ClusterFlags(sim=arguments.sim)
-    options = PlanFlags(plan="every-conv" if arguments.sim else "local").options(cluster)
+    subject, cluster_flags = prepare(arguments.model), ClusterFlags(sim=arguments.sim)
+    options = PlanFlags(plan="every-conv" if arguments.sim else "local").options(cluster_flags)
     loaded = Loaded("subject", subject.path, subject.model, None)
-    with bind("127.0.0.1", 0) as listener, cluster.open() as site, Service(site, options, [loaded]) as service:
+    with (
+        bind("127.0.0.1", 0) as listener,
+        cluster_flags.open() as cluster,
+        Service(cluster, options, [loaded]) as service,
+    ):
         port, ready = listener.getsockname()[1], threading.Event()
         app = make_app(service, Access("127.0.0.1", port, TOKEN.encode()))
         server = HttpServer(app, service, ready.set, lambda: None)

@@ -16,7 +16,7 @@ from edge_master.coding.geometry import cut_layer
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from edge_master.sim.devices import LINKS
 from tests.support.namespaces import network
 
@@ -40,7 +40,10 @@ def frame_traffic(name: str) -> list[tuple[int, int]]:
 def time_both(link: str, addresses: list[str], model: str, frames: int) -> None:
     """Runs in the gateway's namespace, whose loopback the emulated cluster uses."""
     rounds = frame_traffic(model)
-    with Site.connect(make_roster(addresses, insecure=True)) as real, Site.simulate(AGENTS, link=link) as emulated:
+    with (
+        ClusterHandle.connect(make_roster(addresses, insecure=True)) as real,
+        ClusterHandle.simulate(AGENTS, link=link) as emulated,
+    ):
         both = Traffic(real), Traffic(emulated)
         times = [[traffic.seconds(rounds) for traffic in both] for _ in range(frames + 1)][1:]
     shaped, paced = (statistics.median(side) * 1e3 for side in zip(*times, strict=True))

@@ -9,7 +9,7 @@ import tempfile
 from benchmarks.common import await_agents, compare, prepare, running
 from edge_master.cluster.roster import make_roster
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 
 def pin(core: int) -> None:
@@ -35,10 +35,10 @@ def main() -> None:
     ):
         pin(cores[0])
         os.environ["FCDCC_CACHE"] = folder  # this agent's measurements are of no use later
-        with Site.connect(make_roster([address])) as site:
-            await_agents(site)
+        with ClusterHandle.connect(make_roster([address])) as cluster:
+            await_agents(cluster)
             for wire in ("i16", "f32"):
-                compare(f"measured, {wire}", site, subject, make_options(1, tolerate=0, wire=wire), arguments.frames)
+                compare(f"measured, {wire}", cluster, subject, make_options(1, tolerate=0, wire=wire), arguments.frames)
 
 
 if __name__ == "__main__":

@@ -7,17 +7,17 @@ import numpy as np
 from benchmarks.common import await_agents
 from edge_agent.protocol import Task
 from edge_master.profiling.microbenchmarks import link_probe
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 
 class Traffic:
-    def __init__(self, site: Site) -> None:
-        fleet = self._fleet = site.fleet
+    def __init__(self, cluster: ClusterHandle) -> None:
+        fleet = self._fleet = cluster.fleet
         self._graph = link_probe()
-        await_agents(site)
-        fleet.want(self, {peer.seat: [self._graph] for peer in fleet.peers})
+        await_agents(cluster)
+        fleet.want(self, {agent.agent_index: [self._graph] for agent in fleet.agents})
         with fleet.changed:
-            if not fleet.changed.wait_for(lambda: not any(peer.upload.pending() for peer in fleet.peers), 60):
+            if not fleet.changed.wait_for(lambda: not any(agent.upload.pending() for agent in fleet.agents), 60):
                 raise SystemExit("the agents did not load the probe")
 
     def seconds(self, rounds: Sequence[tuple[int, int]]) -> float:
@@ -26,13 +26,13 @@ class Traffic:
         start = fleet.clock.now()
         for up, down in rounds:
             x = np.full(max(1, up // 4), down // 4, np.float32)
-            ticket = fleet.open()
-            for peer in fleet.peers:
-                fleet.submit(ticket, peer.seat, Task(ticket.number, 0, self._graph.digest, (x,)), 30)
+            handle = fleet.open()
+            for agent in fleet.agents:
+                fleet.submit(handle, agent.agent_index, Task(handle.number, 0, self._graph.digest, (x,)), 30)
             with fleet.changed:
-                while len(ticket.arrivals) < len(fleet.peers) and fleet.clock.now() < ticket.opened + 30:
-                    fleet.wait(ticket.opened + 30)
-            fleet.settle(ticket)
-            if sum(arrival.result is not None for arrival in ticket.arrivals) < len(fleet.peers):
+                while len(handle.arrivals) < len(fleet.agents) and fleet.clock.now() < handle.opened + 30:
+                    fleet.wait(handle.opened + 30)
+            fleet.settle(handle)
+            if sum(arrival.result is not None for arrival in handle.arrivals) < len(fleet.agents):
                 raise SystemExit("an agent did not answer")
         return fleet.clock.now() - start

@@ -16,8 +16,8 @@ from edge_agent.logs import QuietHandler
 from edge_agent.memory import usable_memory
 from edge_agent.notify import Notifier
 from edge_agent.protocol import DEFAULT_PORT
-from edge_agent.runner import default_budget
 from edge_agent.server import Agent, Settings
+from edge_agent.subgraphs import default_budget
 
 _MOST_THREADS = 1024
 

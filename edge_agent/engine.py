@@ -9,7 +9,7 @@ import onnxruntime as ort
 
 from edge_agent.protocol import Array
 
-Session: TypeAlias = ort.InferenceSession
+OrtSession: TypeAlias = ort.InferenceSession
 
 
 def usable_cores() -> int:
@@ -28,7 +28,7 @@ def session_options(threads: int) -> ort.SessionOptions:
     return options
 
 
-def open_session(graph: bytes, blobs: Mapping[str, Array], options: ort.SessionOptions) -> Session:
+def open_session(graph: bytes, blobs: Mapping[str, Array], options: ort.SessionOptions) -> OrtSession:
     """A session for ONNX bytes whose external data is `blobs`, by location. It reads no file."""
     if blobs:
         buffers = [np.ascontiguousarray(blob).reshape(-1).view(np.uint8) for blob in blobs.values()]

@@ -9,8 +9,8 @@ import psutil
 from edge_agent import limits
 from edge_agent.inspection import Manifest, RefusalError, inspect_graph
 from edge_agent.protocol import Chunk, Load, Need, Ready, Refused, Stored
-from edge_agent.runner import SESSION_BYTES, Runner, Subgraph, return_free_memory
 from edge_agent.store import Store
+from edge_agent.subgraphs import SESSION_BYTES, LoadedSubgraph, SubgraphCache, return_free_memory
 
 _LOADING_COPIES = 3  # of the weights: the blobs, ONNX Runtime's copy, and its packed form
 
@@ -23,9 +23,9 @@ def reason_for(error: BaseException) -> str:
 
 
 class Loader:
-    def __init__(self, store: Store, runner: Runner) -> None:
+    def __init__(self, store: Store, subgraphs: SubgraphCache) -> None:
         self._store = store
-        self._runner = runner
+        self._subgraphs = subgraphs
         # For each gateway, the subgraphs that it was told Need about, with their blobs. The store evicts none of them.
         self._pending: dict[Hashable, dict[str, tuple[str, ...]]] = {}
 
@@ -40,9 +40,9 @@ class Loader:
             _log.warning("refused %s: %s", subject[:12], reason_for(error))
             return Refused(subject, reason_for(error))
 
-    def reload(self, graph: str) -> Subgraph | None:
+    def reload(self, graph: str) -> LoadedSubgraph | None:
         """A subgraph from memory or from disk; None if the gateway has to send its Load again."""
-        if subgraph := self._runner.get(graph):
+        if subgraph := self._subgraphs.get(graph):
             return subgraph
         if (self._store.size(graph) or 0) > limits.GRAPH_BYTES:
             return None
@@ -61,10 +61,10 @@ class Loader:
             raise RefusalError("the subgraph that arrived does not have this hash")
         manifest = inspect_graph(view)
         data = bytes(view)
-        if (cost := _cost(data, manifest)) > self._runner.budget:
+        if (cost := _cost(data, manifest)) > self._subgraphs.budget:
             raise RefusalError(
                 f"the subgraph takes {cost / limits.MIB:.1f} MiB and the agent's memory budget is "
-                f"{self._runner.budget / limits.MIB:.1f} MiB"
+                f"{self._subgraphs.budget / limits.MIB:.1f} MiB"
             )
         pending = self._pending.setdefault(gateway, {})
         pending[load.graph] = manifest.blobs
@@ -74,7 +74,7 @@ class Loader:
             self._store.write(load.graph, 0, len(data), data, self._needed())
         for blob in manifest.blobs:
             self._store.touch(blob)
-        if not (self._runner.get(load.graph) or self._open(load.graph, data, manifest)):
+        if not (self._subgraphs.get(load.graph) or self._open(load.graph, data, manifest)):
             return Need(load.graph, tuple(blob for blob in manifest.blobs if self._store.size(blob) is None))
         del pending[load.graph]
         return Ready(load.graph)
@@ -92,12 +92,12 @@ class Loader:
         pending = (item for graphs in self._pending.values() for item in graphs.items())
         return {name for graph, blobs in pending for name in (graph, *blobs)}
 
-    def _open(self, graph: str, data: bytes, manifest: Manifest) -> Subgraph | None:
+    def _open(self, graph: str, data: bytes, manifest: Manifest) -> LoadedSubgraph | None:
         """None if a blob is missing or damaged."""
         cost = _cost(data, manifest)
-        if cost > self._runner.budget or any(self._store.size(blob) is None for blob in manifest.blobs):
+        if cost > self._subgraphs.budget or any(self._store.size(blob) is None for blob in manifest.blobs):
             return None
-        self._runner.make_room(cost)
+        self._subgraphs.make_room(cost)
         try:
             if (peak := _LOADING_COPIES * cost) > (available := psutil.virtual_memory().available):
                 raise RefusalError(
@@ -108,9 +108,9 @@ class Loader:
         finally:
             return_free_memory()
 
-    def _read_and_load(self, graph: str, data: bytes, manifest: Manifest, cost: int) -> Subgraph | None:
+    def _read_and_load(self, graph: str, data: bytes, manifest: Manifest, cost: int) -> LoadedSubgraph | None:
         blobs = {name: blob for name in manifest.blobs if (blob := self._store.read(name)) is not None}
-        return self._runner.load(graph, data, blobs, cost) if len(blobs) == len(manifest.blobs) else None
+        return self._subgraphs.load(graph, data, blobs, cost) if len(blobs) == len(manifest.blobs) else None
 
 
 def _cost(data: bytes, manifest: Manifest) -> int:

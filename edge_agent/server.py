@@ -20,16 +20,16 @@ import zmq
 from edge_agent import __version__, limits, protocol
 from edge_agent.address import endpoint, format_address
 from edge_agent.config import ConfigError
+from edge_agent.connection import GatewayConnection, HeldTask
 from edge_agent.curve import Gatekeeper, KeyPair, secure_server, sender_key
 from edge_agent.health import Monitor
-from edge_agent.lanes import Inbox, Lane
 from edge_agent.loader import Loader, reason_for
 from edge_agent.notify import Notifier
-from edge_agent.peers import Held, Peer
 from edge_agent.protocol import Array, Bye, Cancel, Chunk, Envelope, Failed, Hello, Load, Refused, Reply, Result, Task
-from edge_agent.runner import Runner, Subgraph
 from edge_agent.store import Store
+from edge_agent.subgraphs import LoadedSubgraph, SubgraphCache
 from edge_agent.watchdog import Watchdog
+from edge_agent.workers import Inbox, WorkerThread
 
 _CURVE_OVERHEAD_BYTES = 64
 _SWEEP_SECONDS = 1.0
@@ -66,14 +66,14 @@ class Agent:
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
         self._run_id = secrets.token_hex(8)
-        self._runner = Runner(settings.threads, settings.memory_budget)
-        self._loader = Loader(self._store, self._runner)
+        self._subgraphs = SubgraphCache(settings.threads, settings.memory_budget)
+        self._loader = Loader(self._store, self._subgraphs)
         self._monitor = Monitor()
         self._inbox = Inbox()
-        self._working = Lane("worker", self._inbox)
-        self._loading = Lane("loader", self._inbox)
-        self._peers: dict[tuple[str, int], Peer] = {}  # by gateway id and seat
-        self._running: Held | None = None
+        self._working = WorkerThread("worker", self._inbox)
+        self._loading = WorkerThread("loader", self._inbox)
+        self._connections: dict[tuple[str, int], GatewayConnection] = {}  # by gateway id and seat
+        self._running: HeldTask | None = None
         self._turn = 0
         self._stopping = False
 
@@ -90,7 +90,7 @@ class Agent:
         notifier.ready()
         swept_at = time.monotonic()
         while not self._stopping:
-            seconds = min(watchdog.tend(), _SWEEP_SECONDS if self._peers else math.inf)
+            seconds = min(watchdog.tend(), _SWEEP_SECONDS if self._connections else math.inf)
             ready = dict(poller.poll(math.ceil(1000 * seconds) if seconds < math.inf else None))
             if bell in ready:
                 self._inbox.drain()
@@ -99,16 +99,16 @@ class Agent:
             self._dispatch()
             if (now := time.monotonic()) - swept_at >= _SWEEP_SECONDS:
                 swept_at = now
-                for name, peer in list(self._peers.items()):
-                    if now - peer.heard_at > limits.GATEWAY_IDLE_SECONDS:
+                for name, connection in list(self._connections.items()):
+                    if now - connection.heard_at > limits.GATEWAY_IDLE_SECONDS:
                         self._forget(name)
         notifier.stopping()
 
     def close(self) -> bool:
         """Returns False if a thread is still inside work that cannot be interrupted."""
-        for name in list(self._peers):
+        for name in list(self._connections):
             self._forget(name)
-        stopped = [lane.stop(_STOP_SECONDS) for lane in (self._working, self._loading)]
+        stopped = [thread.stop(_STOP_SECONDS) for thread in (self._working, self._loading)]
         self._resources.close()
         return all(stopped)
 
@@ -117,28 +117,32 @@ class Agent:
         security = "with keys" if self._settings.keys else "without keys"
         _log.info("listening on %s %s", format_address(self._settings.ip, self.port), security)
 
-    def admit(self, peer: Peer, task: Task) -> None:
+    def admit(self, connection: GatewayConnection, task: Task) -> None:
         """Queue a task that has arrived."""
-        if len(peer.tasks) >= limits.TASKS_PER_GATEWAY:
-            peer.send(Failed(task.round, task.share, "busy"))
+        if len(connection.tasks) >= limits.TASKS_PER_GATEWAY:
+            connection.send(Failed(task.round, task.share, "busy"))
             return
-        peer.tasks.append(held := Held(task, self._runner.get(task.graph)))
+        connection.tasks.append(held := HeldTask(task, self._subgraphs.get(task.graph)))
         if held.subgraph is None:
-            self._reload(peer, task.graph)
+            self._reload(connection, task.graph)
 
-    def compute(self, subgraph: Subgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
+    def compute(self, subgraph: LoadedSubgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
         """A task's outputs, on the worker thread. The time it takes is the time that the Result reports."""
-        return self._runner.run(subgraph, task.arrays, options)
+        return self._subgraphs.run(subgraph, task.arrays, options)
 
-    def deliver(self, peer: Peer, result: Result) -> None:
+    def deliver(self, connection: GatewayConnection, result: Result) -> None:
         """Send the result of a task that is no longer held."""
         try:
-            peer.send(result)
+            connection.send(result)
         except protocol.OversizeError as error:
-            peer.send(Failed(result.round, result.share, "error", reason_for(error)))
+            connection.send(Failed(result.round, result.share, "error", reason_for(error)))
 
     def health(self) -> protocol.Health:
-        return {**self._monitor.read(), "loaded_bytes": self._runner.loaded_bytes, "gateways": len(self._peers)}
+        return {
+            **self._monitor.read(),
+            "loaded_bytes": self._subgraphs.loaded_bytes,
+            "gateways": len(self._connections),
+        }
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
@@ -154,68 +158,76 @@ class Agent:
         except protocol.VersionError as error:
             _log.warning("refused %s: %s", ip, error)
             # Two sides that both refused refusals would never stop.
-            if not error.envelope.agent and (peer := self._peer(error.envelope, ip, key, afresh=False)):
+            if not error.envelope.agent and (connection := self._connection(error.envelope, ip, key, afresh=False)):
                 reason = f"the agent speaks protocol version {protocol.VERSION} and the gateway version {error.version}"
-                peer.send(Refused("", f"{reason}: install the same release on both"))
+                connection.send(Refused("", f"{reason}: install the same release on both"))
             return
         except protocol.ProtocolError as error:
             _log.warning("dropped a message from %s: %s", ip, error)
             return
         if isinstance(message, Bye):
-            if (peer := self._peers.get(name := (envelope.gateway, envelope.seat))) and peer.key == key:
+            if (
+                connection := self._connections.get(name := (envelope.gateway, envelope.seat))
+            ) and connection.key == key:
                 self._forget(name)
         elif not isinstance(message, Hello | Load | Chunk | Task | Cancel):
             _log.warning("dropped a message from %s: it is a reply", ip)
-        elif peer := self._peer(envelope, ip, key, afresh=isinstance(message, Hello) and message.serial == 0):
+        elif connection := self._connection(
+            envelope, ip, key, afresh=isinstance(message, Hello) and message.serial == 0
+        ):
             match message:
                 case Task():
-                    self.admit(peer, message)
+                    self.admit(connection, message)
                 case Cancel():
-                    self._cancel(peer, message.round)
+                    self._cancel(connection, message.round)
                 case Hello():
-                    peer.send(self._status(peer, message.serial))
+                    connection.send(self._status(connection, message.serial))
                 case Load() | Chunk():
-                    self._load(peer, message)
+                    self._load(connection, message)
 
-    def _peer(self, envelope: Envelope, ip: str, key: str, *, afresh: bool) -> Peer | None:
+    def _connection(self, envelope: Envelope, ip: str, key: str, *, afresh: bool) -> GatewayConnection | None:
         """The sender, ready to be answered; None if it cannot be served."""
         name = (envelope.gateway, envelope.seat)
-        peer = self._peers.get(name)
-        seats = [peer] if peer else [other for (gateway, _), other in self._peers.items() if gateway == name[0]]
+        connection = self._connections.get(name)
+        seats = (
+            [connection]
+            if connection
+            else [other for (gateway, _), other in self._connections.items() if gateway == name[0]]
+        )
         if any(seat.key != key for seat in seats):
             _log.warning("dropped a message from %s: its gateway id belongs to another key", ip)
             return None
-        if peer is None:
+        if connection is None:
             if not self._make_place():
                 _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
                 return None
-            peer = self._peers[name] = Peer(self._context, self._settings.keys, key)
-        peer.heard_at = time.monotonic()
+            connection = self._connections[name] = GatewayConnection(self._context, self._settings.keys, key)
+        connection.heard_at = time.monotonic()
         try:
-            peer.route(ip, Envelope(*name, envelope.port, self._run_id), afresh=afresh)
+            connection.route(ip, Envelope(*name, envelope.port, self._run_id), afresh=afresh)
         except zmq.ZMQError as error:
             _log.warning("cannot answer %s: %s", ip, error)
             self._forget(name)
             return None
-        return peer
+        return connection
 
     def _make_place(self) -> bool:
-        if len(self._peers) >= limits.GATEWAYS:
-            quietest = min(self._peers, key=lambda name: self._peers[name].heard_at)
-            if time.monotonic() - self._peers[quietest].heard_at < limits.GATEWAY_DISPLACE_SECONDS:
+        if len(self._connections) >= limits.GATEWAYS:
+            quietest = min(self._connections, key=lambda name: self._connections[name].heard_at)
+            if time.monotonic() - self._connections[quietest].heard_at < limits.GATEWAY_DISPLACE_SECONDS:
                 return False
             self._forget(quietest)
         return True
 
     def _forget(self, name: tuple[str, int]) -> None:
-        peer = self._peers.pop(name)
-        peer.close()
-        self._loading.submit(partial(self._loader.forget, peer))
+        connection = self._connections.pop(name)
+        connection.close()
+        self._loading.submit(partial(self._loader.forget, connection))
 
-    def _status(self, peer: Peer, serial: int) -> protocol.Status:
+    def _status(self, connection: GatewayConnection, serial: int) -> protocol.Status:
         return protocol.Status(
             serial=serial,
-            holding=tuple(held.task.round for held in peer.tasks),
+            holding=tuple(held.task.round for held in connection.tasks),
             version=__version__,
             identity=self._store.identity,
             threads=self._settings.threads,
@@ -223,63 +235,66 @@ class Agent:
             health=self.health(),
         )
 
-    def _load(self, peer: Peer, request: Load | Chunk) -> None:
+    def _load(self, connection: GatewayConnection, request: Load | Chunk) -> None:
         size = request.arrays[0].size
-        if peer.loads >= limits.LOADS_PER_GATEWAY or peer.load_bytes >= limits.LOAD_BYTES_PER_GATEWAY:
+        if connection.loads >= limits.LOADS_PER_GATEWAY or connection.load_bytes >= limits.LOAD_BYTES_PER_GATEWAY:
             subject = request.graph if isinstance(request, Load) else request.blob
-            peer.send(Refused(subject, "too many loads and chunks are waiting for their answers"))
+            connection.send(Refused(subject, "too many loads and chunks are waiting for their answers"))
             return
-        peer.loads += 1
-        peer.load_bytes += size
+        connection.loads += 1
+        connection.load_bytes += size
 
         def answered(reply: Reply | None) -> None:
-            peer.loads -= 1
-            peer.load_bytes -= size
+            connection.loads -= 1
+            connection.load_bytes -= size
             if reply:
-                peer.send(reply)
+                connection.send(reply)
 
-        self._loading.submit(lambda: None if peer.closed else self._loader.answer(peer, request), answered)
+        self._loading.submit(lambda: None if connection.closed else self._loader.answer(connection, request), answered)
 
-    def _reload(self, peer: Peer, graph: str) -> None:
+    def _reload(self, connection: GatewayConnection, graph: str) -> None:
         """Bring a subgraph back from disk, once for all the gateway's tasks that come to wait for it.
 
         It goes on if they are cancelled: else an agent that is late because it loads would stay late for ever.
         """
-        if graph in peer.reloading:
+        if graph in connection.reloading:
             return
-        peer.reloading.add(graph)
+        connection.reloading.add(graph)
 
-        def reloaded(subgraph: Subgraph | None) -> None:
-            peer.reloading.remove(graph)
-            for held in [held for held in peer.tasks if held.task.graph == graph and held.subgraph is None]:
+        def reloaded(subgraph: LoadedSubgraph | None) -> None:
+            connection.reloading.remove(graph)
+            for held in [held for held in connection.tasks if held.task.graph == graph and held.subgraph is None]:
                 held.subgraph = subgraph
                 if subgraph is None:
-                    peer.tasks.remove(held)
-                    peer.send(Failed(held.task.round, held.task.share, "missing"))
+                    connection.tasks.remove(held)
+                    connection.send(Failed(held.task.round, held.task.share, "missing"))
 
-        self._loading.submit(lambda: None if peer.closed else self._loader.reload(graph), reloaded)
+        self._loading.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
 
-    def _cancel(self, peer: Peer, round_: int) -> None:
-        for held in [held for held in peer.tasks if held.task.round == round_]:
+    def _cancel(self, connection: GatewayConnection, round_: int) -> None:
+        for held in [held for held in connection.tasks if held.task.round == round_]:
             held.options.terminate = True
             if held is not self._running:
-                peer.tasks.remove(held)
-                peer.send(Failed(round_, held.task.share, "cancelled"))
+                connection.tasks.remove(held)
+                connection.send(Failed(round_, held.task.share, "cancelled"))
 
     def _dispatch(self) -> None:
         """Give an idle worker the oldest runnable task of the gateway that has waited longest."""
         if self._running:
             return
         runnable = [
-            (peer, held, held.subgraph) for peer in self._peers.values() for held in peer.tasks if held.subgraph
+            (connection, held, held.subgraph)
+            for connection in self._connections.values()
+            for held in connection.tasks
+            if held.subgraph
         ]
         if runnable:
-            peer, held, subgraph = min(runnable, key=lambda choice: choice[0].turn)
-            peer.turn = self._turn = self._turn + 1
+            connection, held, subgraph = min(runnable, key=lambda choice: choice[0].turn)
+            connection.turn = self._turn = self._turn + 1
             self._running = held
-            self._working.submit(partial(self._work, subgraph, held), partial(self._worked, peer, held))
+            self._working.submit(partial(self._work, subgraph, held), partial(self._worked, connection, held))
 
-    def _work(self, subgraph: Subgraph, held: Held) -> Result | Failed:
+    def _work(self, subgraph: LoadedSubgraph, held: HeldTask) -> Result | Failed:
         task, start = held.task, time.perf_counter()
         try:
             arrays = self.compute(subgraph, task, held.options)
@@ -287,18 +302,18 @@ class Agent:
             return Failed(task.round, task.share, "error", reason_for(error))
         return Result(task.round, task.share, time.perf_counter() - start, arrays)
 
-    def _worked(self, peer: Peer, held: Held, outcome: Result | Failed) -> None:
+    def _worked(self, connection: GatewayConnection, held: HeldTask, outcome: Result | Failed) -> None:
         self._running = None
-        if peer.closed:
+        if connection.closed:
             return
-        peer.tasks.remove(held)
+        connection.tasks.remove(held)
         if held.options.terminate:
-            peer.send(Failed(outcome.round, outcome.share, "cancelled"))
+            connection.send(Failed(outcome.round, outcome.share, "cancelled"))
         elif isinstance(outcome, Result):
-            self.deliver(peer, outcome)
+            self.deliver(connection, outcome)
         else:
             _log.warning("a task failed: %s", outcome.reason)
-            peer.send(outcome)
+            connection.send(outcome)
 
 
 def _listen(socket: zmq.Socket[bytes], settings: Settings) -> int:

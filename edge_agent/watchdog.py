@@ -6,8 +6,8 @@ import threading
 import time
 from collections.abc import Mapping
 
-from edge_agent.lanes import Lane
 from edge_agent.notify import Notifier
+from edge_agent.workers import WorkerThread
 
 # A whole VGG-16 is calculated to take about 5 s on the slowest board.
 STUCK_SECONDS = 600.0
@@ -18,8 +18,8 @@ _log = logging.getLogger(__name__)
 class _Probe:
     """An empty job, sent through a lane again and again. It waits behind whatever the lane is doing."""
 
-    def __init__(self, lane: Lane) -> None:
-        self._lane = lane
+    def __init__(self, thread: WorkerThread) -> None:
+        self._worker = thread
         self._thread: threading.Thread | None = None
         self._sent_at: float | None = None
 
@@ -28,7 +28,7 @@ class _Probe:
             return "has ended"
         if self._sent_at is None:
             self._sent_at = now
-            self._lane.submit(threading.current_thread, self._returned)
+            self._worker.submit(threading.current_thread, self._returned)
         return f"has been stuck for {now - self._sent_at:.0f} s" if now - self._sent_at > STUCK_SECONDS else ""
 
     def _returned(self, thread: threading.Thread) -> None:
@@ -36,9 +36,9 @@ class _Probe:
 
 
 class Watchdog:
-    def __init__(self, notifier: Notifier, lanes: Mapping[str, Lane]) -> None:
+    def __init__(self, notifier: Notifier, threads: Mapping[str, WorkerThread]) -> None:
         self._notifier = notifier
-        self._probes = {name: _Probe(lane) for name, lane in lanes.items()}
+        self._probes = {name: _Probe(thread) for name, thread in threads.items()}
         self._due = 0.0
 
     def tend(self) -> float:

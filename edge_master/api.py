@@ -10,11 +10,11 @@ from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.codes import Code
 from edge_master.errors import ClusterError, InputError, ModelError
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Metadata, ValueSpec
 from edge_master.planning.options import CodeName, Objective, PlanName, WireName, make_options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from edge_master.zoo.named import find_model
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ class Cluster:
     Any number of sessions can share it. Close it, or use it in a `with` block.
     """
 
-    _site: Site
+    _handle: ClusterHandle
 
     def __init__(self) -> None:
         raise TypeError("make a Cluster with Cluster.connect, Cluster.from_file or Cluster.simulate")
@@ -34,33 +34,33 @@ class Cluster:
     @classmethod
     def connect(cls, addresses: Iterable[str], *, reply: str | None = None, insecure: bool = False) -> Self:
         """Agents without keys, each as HOST or HOST:PORT. Beyond loopback that takes `insecure`."""
-        return cls._of(Site.connect(make_roster(addresses, reply=reply, insecure=insecure)))
+        return cls._of(ClusterHandle.connect(make_roster(addresses, reply=reply, insecure=insecure)))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], *, reply: str | None = None, insecure: bool = False) -> Self:
         """The agents and keys of a cluster file, as `edge-master keys` writes it."""
-        return cls._of(Site.connect(read_cluster(os.fspath(path), reply=reply, insecure=insecure)))
+        return cls._of(ClusterHandle.connect(read_cluster(os.fspath(path), reply=reply, insecure=insecure)))
 
     @classmethod
     def simulate(
         cls, agents: int, *, faults: Sequence[str] = (), device: str | None = None, link: str | None = None
     ) -> Self:
         """Agent processes on this machine. The texts are those of --fault, --device and --link."""
-        return cls._of(Site.simulate(agents, faults=faults, device=device, link=link))
+        return cls._of(ClusterHandle.simulate(agents, faults=faults, device=device, link=link))
 
     @classmethod
-    def _of(cls, site: Site) -> Self:
+    def _of(cls, handle: ClusterHandle) -> Self:
         cluster = cls.__new__(cls)
-        cluster._site = site
-        weakref.finalize(cluster, site.close)
+        cluster._handle = handle
+        weakref.finalize(cluster, handle.close)
         return cluster
 
     @property
     def addresses(self) -> tuple[str, ...]:
-        return tuple(peer.address for peer in self._site.fleet.peers)
+        return tuple(agent.address for agent in self._handle.fleet.agents)
 
     def close(self) -> None:
-        self._site.close()
+        self._handle.close()
 
     def __enter__(self) -> Self:
         return self
@@ -94,9 +94,9 @@ class InferenceSession:
         if not isinstance(model, str | os.PathLike | bytes):
             raise ModelError(f"the model must be a path, a name or an ONNX file's bytes, not {type(model).__name__}")
         self._cluster = cluster  # it closes when the last reference goes
-        site = cluster._site
+        handle = cluster._handle
         options = make_options(
-            len(site.fleet.peers),
+            len(handle.fleet.agents),
             tolerate=tolerate,
             plan=plan,
             code=code,
@@ -106,28 +106,28 @@ class InferenceSession:
             verify=verify,
         )
         source = model if isinstance(model, bytes) else find_model(model, lambda line: log.warning("%s", line))
-        self._runner = Runner(load_model(source), site.fleet, site.survey, options)
-        weakref.finalize(self, self._runner.close)
+        self._session = Session(load_model(source), handle.fleet, handle.profiler, options)
+        weakref.finalize(self, self._session.close)
 
     def run(
         self, output_names: Sequence[str] | None, input_feed: Mapping[str, Any], run_options: object = None
     ) -> list[Any]:
         """The named outputs, or all of them for None. `run_options` is accepted and has no effect."""
-        known = [spec.name for spec in self._runner.model.outputs]
+        known = [spec.name for spec in self._session.model.outputs]
         if isinstance(output_names, str):
             raise InputError(f"the output names must be a list, such as {known[:1]}, or None for all")
         names = list(output_names or known)
         if unknown := [name for name in names if name not in known]:
             raise InputError(f"the model has no output named {unknown[0]!r}; give a list from {known}")
-        outputs, _ = self._runner.run(input_feed)
+        outputs, _ = self._session.run(input_feed)
         return [outputs[name] for name in names]
 
     def get_inputs(self) -> list[ValueSpec]:
         """Each has a `name`, a `type` and a `shape`, as in ONNX Runtime."""
-        return list(self._runner.model.inputs)
+        return list(self._session.model.inputs)
 
     def get_outputs(self) -> list[ValueSpec]:
-        return list(self._runner.model.outputs)
+        return list(self._session.model.outputs)
 
     def get_modelmeta(self) -> Metadata:
-        return self._runner.model.meta
+        return self._session.model.meta

@@ -12,7 +12,7 @@ from PIL import Image
 
 from edge_master import FcdccError
 from edge_master.graph.load import load_model
-from edge_master.vision.processor import Interpreter
+from edge_master.vision.processor import Processor
 from edge_master.zoo.named import find_model
 
 # isort: split
@@ -31,7 +31,7 @@ LATE = [*HEALTHY, "--fault", f"0:delay={DELAY}", "--fault", f"1:delay={DELAY}"]
 def plain_output() -> np.ndarray:
     path = find_model("resnet50", print)
     with Image.open(ROOT / PHOTO) as photo:
-        frame = Interpreter(load_model(path), path).prepare(photo)
+        frame = Processor(load_model(path), path).prepare(photo)
     return onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"]).run(None, frame.feed)[0]
 
 
@@ -58,7 +58,7 @@ def main() -> None:
     for name, (record, error) in runs.items():
         best, rounds = record["top"][0], record["rounds"]
         answer = f"{best['label']} {best['score']:.2f}"
-        print(f"{name:28}{answer:15}{record['latency_ms'] / 1e3:8.2f} s{record['remote_share']:11.0%}{error:8.0e}")
+        print(f"{name:28}{answer:15}{record['latency_ms'] / 1e3:8.2f} s{record['remote_fraction']:11.0%}{error:8.0e}")
         if best["label"] != "espresso":
             failures.append(f"{name}: the answer is not espresso")
         if not error <= CONTRACT:

@@ -20,7 +20,7 @@ import psutil
 
 from edge_master.cluster.agent import SILENCE_SECONDS
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.streams import CONTRACT, Stream, wait_until_ready
 
@@ -34,13 +34,13 @@ MODES = {
     "tiled": {"plan": "auto"},
     "throughput": {"plan": "auto", "objective": "throughput"},
 }
-LEAST_REMOTE_SHARE = 0.3
+LEAST_REMOTE_FRACTION = 0.3
 MOST_GROWTH = {"gateway MiB": 16, "gateway files": 4, "agent MiB": 8, "agent files": 2}
 ALONE_SECONDS = 0.2  # the planner is told that the model takes this long, or it would rightly keep it on the gateway
 UNAIDED_PAUSE = 0.03  # after a frame with every agent out; else most frames would fall in the outages
 
 
-class PretendSurvey:
+class MadeUpProfiler:
     """Equal devices on a link that suits the mode. It counts the plans that are made."""
 
     measuring = False
@@ -49,10 +49,13 @@ class PretendSurvey:
         self._link = link
         self.plans = 0
 
-    def measure(self, seats, unsteady=(), **_):
+    def measure(self, agent_indices, unsteady=(), **_):
         self.plans += 1
         speed, wires = Speed(1e9, 1e10), {"f32": 1e-9, "i16": 1e-9}
-        agents = {seat: AgentCosts(speed, self._link, 1 << 30, 0.1 * (seat in unsteady)) for seat in seats}
+        agents = {
+            agent_index: AgentCosts(speed, self._link, 1 << 30, 0.1 * (agent_index in unsteady))
+            for agent_index in agent_indices
+        }
         link = LinkCosts(self._link, self._link, False, 1e-4)
         return Costs(GatewayCosts(speed, speed, wires, wires, 1e-5), link, agents, AGENTS - len(agents))
 
@@ -60,7 +63,7 @@ class PretendSurvey:
 @dataclass(frozen=True)
 class Episode:
     kind: str
-    seats: tuple[int, ...]
+    agent_indices: tuple[int, ...]
     seconds: float
 
 
@@ -82,7 +85,7 @@ class Tally:
         self.frames += 1
         self.wrong += error > CONTRACT["f32"]
         self.worst_error, self.slowest = max(self.worst_error, error), max(self.slowest, report.seconds)
-        self.remote += report.remote_share
+        self.remote += report.remote_fraction
         self.rounds.update(coded=report.coded, tiled=report.tiled, fallback=report.fallback)
         self.tasks.update(span.outcome for span in report.spans if not span.lane.startswith("gateway"))
 
@@ -96,7 +99,7 @@ class Tally:
         if self.lost:
             return [f"a frame was lost: {reason}" for reason in self.lost]
         problems = [f"{self.wrong} frames were wrong"] if self.wrong else []
-        if self.remote < LEAST_REMOTE_SHARE * self.frames:
+        if self.remote < LEAST_REMOTE_FRACTION * self.frames:
             problems.append(f"the agents did only {self.remote / self.frames:.0%} of the work")
         if not self.rounds["coded" if mode == "coded" else "tiled"]:
             problems.append(f"no {mode} step ran")
@@ -125,54 +128,58 @@ def episodes(count, seed):
     yield Episode("freeze", everyone, 0.6)
     for number in range(2, count):
         kind = ("kill", "freeze")[number % 2]
-        candidates = [seat for seat in everyone if kind == "freeze" or seat != VETERAN]
-        seats = dice.sample(candidates, dice.choice([1, 1, 2, 2, 3, len(candidates)]))
+        candidates = [agent_index for agent_index in everyone if kind == "freeze" or agent_index != VETERAN]
+        agent_indices = dice.sample(candidates, dice.choice([1, 1, 2, 2, 3, len(candidates)]))
         # The longest outlasts the gateway's patience, and makes it plan again.
-        yield Episode(kind, tuple(seats), SILENCE_SECONDS + 0.5 if number % 5 == 4 else dice.uniform(0.05, 0.8))
+        yield Episode(kind, tuple(agent_indices), SILENCE_SECONDS + 0.5 if number % 5 == 4 else dice.uniform(0.05, 0.8))
 
 
-def inflict(site, episode):
-    simulation, peers = site.simulation, site.fleet.peers
+def inflict(cluster, episode):
+    simulation, agents = cluster.simulation, cluster.fleet.agents
     time.sleep(0.1)
-    for seat in episode.seats:
-        getattr(simulation, episode.kind)(seat)
+    for agent_index in episode.agent_indices:
+        getattr(simulation, episode.kind)(agent_index)
     time.sleep(episode.seconds)
-    for seat in episode.seats if episode.kind == "freeze" else ():
-        simulation.thaw(seat)
-    for peer in peers:
-        if (episode.kind == "kill" and peer.seat in episode.seats) or (peer.aside and peer.seat != VETERAN):
-            run = peer.run
-            simulation.restart(peer.seat)
-            wait_for(lambda peer=peer, run=run: peer.run != run)
+    for agent_index in episode.agent_indices if episode.kind == "freeze" else ():
+        simulation.thaw(agent_index)
+    for agent in agents:
+        if (episode.kind == "kill" and agent.agent_index in episode.agent_indices) or (
+            agent.aside and agent.agent_index != VETERAN
+        ):
+            run = agent.run
+            simulation.restart(agent.agent_index)
+            wait_for(lambda agent=agent, run=run: agent.run != run)
 
 
-def usage(site):
+def usage(cluster):
     row = {}
-    for name, process in ("gateway", psutil.Process()), ("agent", psutil.Process(site.simulation.pids[VETERAN])):
+    for name, process in ("gateway", psutil.Process()), ("agent", psutil.Process(cluster.simulation.pids[VETERAN])):
         row |= {f"{name} MiB": process.memory_info().rss / 2**20, f"{name} files": process.num_fds()}
     return row
 
 
 def run(mode, frames, seed):
     tally, count = Tally(), max(4, frames // EPISODE_FRAMES)
-    survey = PretendSurvey(1e9 if mode == "tiled" else 2e7)
+    profiler = MadeUpProfiler(1e9 if mode == "tiled" else 2e7)
     with ExitStack() as stack:
         stack.enter_context(mock.patch("edge_master.execution.plan_manager.time_graph", return_value=ALONE_SECONDS))
-        site = stack.enter_context(Site.simulate(AGENTS, faults=FAULTS + (CORRUPTION if mode == "coded" else ())))
-        stream = stack.enter_context(Stream(replace(site, survey=survey), side=48, seed=seed, **MODES[mode]))
-        callers = ThreadPoolExecutor(stream.runner.lanes)
+        cluster = stack.enter_context(
+            ClusterHandle.simulate(AGENTS, faults=FAULTS + (CORRUPTION if mode == "coded" else ()))
+        )
+        stream = stack.enter_context(Stream(replace(cluster, profiler=profiler), side=48, seed=seed, **MODES[mode]))
+        callers = ThreadPoolExecutor(stream.session.concurrency)
         stack.callback(callers.shutdown, wait=False, cancel_futures=True)
         tormentor = stack.enter_context(ThreadPoolExecutor(1))
 
         def frame(number):
             error, report = stream.measure(number)
-            if not report.remote_share and (mode != "throughput" or report.fallback):
-                time.sleep(UNAIDED_PAUSE * stream.runner.lanes)
+            if not report.remote_fraction and (mode != "throughput" or report.fallback):
+                time.sleep(UNAIDED_PAUSE * stream.session.concurrency)
             return error, report
 
         for index, episode in enumerate(episodes(count, seed)):
-            blow = tormentor.submit(inflict, site, episode)
-            tally.blows[episode.kind] += len(episode.seats)
+            blow = tormentor.submit(inflict, cluster, episode)
+            tally.blows[episode.kind] += len(episode.agent_indices)
             numbers = range(frames * index // count, frames * (index + 1) // count)
             for number, answer in [(number, callers.submit(frame, number)) for number in numbers]:
                 try:
@@ -181,9 +188,9 @@ def run(mode, frames, seed):
                     tally.lost.append(f"frame {number}, in {episode}: {error!r}")
                     return tally
             blow.result()
-            wait_until_ready(site.fleet, range(AGENTS))
-            tally.usage.append(usage(site))
-    tally.plans = survey.plans
+            wait_until_ready(cluster.fleet, range(AGENTS))
+            tally.usage.append(usage(cluster))
+    tally.plans = profiler.plans
     return tally
 
 

@@ -14,7 +14,7 @@ from edge_master.cli.tables import print_table
 from edge_master.errors import OptionError, printable
 
 if TYPE_CHECKING:
-    from edge_master.experiments.bench import Result
+    from edge_master.experiments.bench import BenchRow
 
 log = logging.getLogger(__name__)
 
@@ -72,14 +72,14 @@ def bench(
         for name in names:
             log.info("timing %s, %s", name, scenario)
             # Each row starts with fresh agents, so that none inherits another's memory or stalls.
-            with flags.open() as site:
-                reference = reference or Reference(path, feed, site.fleet.clock)
-                results.append(run_row(name, scenario, site, loaded, ROWS[name](options), feed, reference, count))
+            with flags.open() as cluster:
+                reference = reference or Reference(path, feed, cluster.fleet.clock)
+                results.append(run_row(name, scenario, cluster, loaded, ROWS[name](options), feed, reference, count))
     assert reference is not None
     results.insert(0, reference.result())
 
     heading = (
-        f"{loaded.name}, {len(site.fleet.peers)} agents, tolerate {options.tolerate}, {options.wire}: {site.label}"
+        f"{loaded.name}, {cluster_flags.size()} agents, tolerate {options.tolerate}, {options.wire}: {cluster.label}"
     )
     faults = scenarios["stragglers"].fault if "stragglers" in scenarios else []
     # JSON has no infinity.
@@ -97,7 +97,7 @@ def bench(
         plot(results, printable(heading), out / "bench.png")
 
 
-def _print(results: "list[Result]") -> None:
+def _print(results: "list[BenchRow]") -> None:
     numbers = [
         "p50 ms",
         "p99 ms",

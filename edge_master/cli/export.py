@@ -35,10 +35,10 @@ def export(
     for record, step in zip(records, made.plan.steps, strict=True):
         stem = f"step{record['step']:03d}-{re.sub(r'[^A-Za-z0-9]+', '_', record['name'])[:60].strip('_')}"
         record["files"] = {}
-        for seat, graph in sorted(agent_graphs(made.model, made.shapes, step).items()):
-            record["files"][seat] = f"agent{seat}-{stem}.onnx"
+        for agent_index, graph in sorted(agent_graphs(made.model, made.shapes, step).items()):
+            record["files"][agent_index] = f"agent{agent_index}-{stem}.onnx"
             unwritten = {name: blob for name, blob in graph.blobs.items() if not (out / name).exists()}
-            save(replace(graph, blobs=unwritten), out / record["files"][seat])
+            save(replace(graph, blobs=unwritten), out / record["files"][agent_index])
     (out / "plan.json").write_text(json.dumps({"format": FORMAT, "model": made.model.name, "steps": records}, indent=1))
     count = sum(len(record["files"]) for record in records)
     hint = "" if count else "; the plan gives the agents nothing, and --plan every-conv would code every convolution"

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from edge_master.coding.terms import Shape
     from edge_master.graph.model import Model
     from edge_master.planning.options import Options
-    from edge_master.sim.cluster import Site
+    from edge_master.sim.cluster import ClusterHandle
 
 log = logging.getLogger(__name__)
 
@@ -79,16 +79,18 @@ class ClusterFlags:
             return len(roster.members)
         return check_simulation(self.sim, self.fault or (), self.device, self.link)
 
-    def open(self) -> "Site":
-        from edge_master.sim.cluster import Site
+    def open(self) -> "ClusterHandle":
+        from edge_master.sim.cluster import ClusterHandle
 
         if (roster := self.roster(optional=True)) is not None:
-            return Site.connect(roster)
-        site = Site.simulate(self.size(), faults=self.fault or (), device=self.device, link=self.link, reply=self.reply)
-        if site.emulation:
-            slowdown = site.emulation.stretches[0].slowdown
-            log.info("%s: times are the emulated cluster's, whose clock runs %.1f× slow", site.label, slowdown)
-        return site
+            return ClusterHandle.connect(roster)
+        cluster = ClusterHandle.simulate(
+            self.size(), faults=self.fault or (), device=self.device, link=self.link, reply=self.reply
+        )
+        if cluster.emulation:
+            slowdown = cluster.emulation.stretches[0].slowdown
+            log.info("%s: times are the emulated cluster's, whose clock runs %.1f× slow", cluster.label, slowdown)
+        return cluster
 
     def with_faults(self, faults: Sequence[str]) -> "ClusterFlags":
         return replace(self, fault=list(faults))

@@ -16,8 +16,8 @@ import numpy as np
 
 from edge_master.cli.signals import Signals
 from edge_master.errors import printable
-from edge_master.pipeline.frames import Outcome
-from edge_master.pipeline.stats import Tally
+from edge_master.pipeline.frames import FrameResult
+from edge_master.pipeline.stats import RunStats
 from edge_master.pipeline.trace import TraceWriter
 from edge_master.vision.annotate import Annotator
 
@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Output:
-    tally: Tally
+    stats: RunStats
     signals: Signals
     as_json: bool
     folder: Path | None  # for the outputs
@@ -35,9 +35,9 @@ class Output:
     emulated: str | None  # what the times are of
     assumed: str | None  # still to be said, at the first picture
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: FrameResult) -> None:
         """A signal finds the frame either in every output or in none."""
-        capture, picture, number = outcome.capture, outcome.frame and outcome.frame.picture, self.tally.frames
+        capture, picture, number = outcome.capture, outcome.frame and outcome.frame.picture, self.stats.frames
         if self.assumed and picture:
             log.warning("%s", self.assumed)
             self.assumed = None
@@ -48,13 +48,13 @@ class Output:
             age = None if capture.arrived is None else time.monotonic() - capture.arrived
             record = {"frame": number} | self._record(outcome, age)
             print(json.dumps(record) if self.as_json else _line(record), flush=True)
-            self.tally.add(outcome.report, age)
+            self.stats.add(outcome.report, age)
             if outcome.report and self.tracer:
                 self.tracer.add(number, outcome.report)
             if outcome.report and picture and self.annotator:
                 self.annotator.add(number, _stream_name(record), picture, outcome.answer, capture.seconds)
 
-    def _record(self, outcome: Outcome, age: float | None) -> dict[str, Any]:
+    def _record(self, outcome: FrameResult, age: float | None) -> dict[str, Any]:
         capture = outcome.capture
         place = {"source": capture.source, "sender": capture.sender, "position": capture.position}
         record: dict[str, Any] = {key: value for key, value in place.items() if value is not None}
@@ -100,7 +100,7 @@ def _line(record: Mapping[str, Any]) -> str:
     else:
         answer = ", ".join(f"{name} {shape}" for name, shape in record["outputs"].items())
     notes = [f"{record['latency_ms']:.0f} ms{' emulated' if 'emulated' in record else ''}"]
-    notes.append(f"{record['remote_share']:.0%} on agents")
+    notes.append(f"{record['remote_fraction']:.0%} on agents")
     if record["stragglers"]:
         notes.append(f"{len(record['stragglers'])} late")
     if record["rounds"]["fallback"]:

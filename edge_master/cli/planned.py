@@ -28,20 +28,20 @@ class Planned:
 
 
 def make_plan(
-    name: str, cluster: ClusterFlags, flags: PlanFlags, shape: Sequence[str] | None, *, afresh: bool = False
+    name: str, cluster_flags: ClusterFlags, flags: PlanFlags, shape: Sequence[str] | None, *, afresh: bool = False
 ) -> Planned:
     """A plan that needs no measurement starts and contacts no agent."""
-    options, agents = flags.options(cluster), cluster.size(optional=True)
+    options, agents = flags.options(cluster_flags), cluster_flags.size(optional=True)
     model = load_model(model_file(name))
     sizes = input_shapes(model, shape)
     if options.plan in ("local", "every-conv"):
         return Planned(model, options, agents, fixed_plan(model, options, agents), {})
     shapes = model.shapes(sizes)
-    with cluster.open() as site:
-        fleet = site.fleet
+    with cluster_flags.open() as cluster:
+        fleet = cluster.fleet
         fleet.gather()
         alone = time_graph(whole_model(model, fleet.clock), blank_feed(model, sizes), fleet.clock) if model.nodes else 0
-        costs = site.survey.measure([peer.seat for peer in fleet.peers if peer.usable], afresh=afresh)
+        costs = cluster.profiler.measure([agent.agent_index for agent in fleet.agents if agent.usable], afresh=afresh)
     return Planned(
-        model, options, agents, measured_plan(model, shapes, options, costs, alone), shapes, costs, site.label
+        model, options, agents, measured_plan(model, shapes, options, costs, alone), shapes, costs, cluster.label
     )

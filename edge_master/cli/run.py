@@ -43,14 +43,14 @@ def run(
     """Run a model on frames."""
     from edge_master.cli.live_view import live_view
     from edge_master.cli.output import Output
-    from edge_master.execution.session import Runner
+    from edge_master.execution.session import Session
     from edge_master.graph.load import load_model
-    from edge_master.pipeline.frames import Loop
-    from edge_master.pipeline.stats import Tally
+    from edge_master.pipeline.frames import Pipeline
+    from edge_master.pipeline.stats import RunStats
     from edge_master.pipeline.trace import TraceWriter
     from edge_master.pipeline.watchdog import supervised
     from edge_master.sources.inputs import parse_inputs
-    from edge_master.sources.multiplexer import Mixer
+    from edge_master.sources.multiplexer import SourceMultiplexer
     from edge_master.vision.annotate import Annotator
 
     options = plan_flags.options(cluster_flags)
@@ -60,7 +60,7 @@ def run(
     sources = parse_inputs(inputs)
     path = model_file(model)
     loaded = load_model(path)
-    interpreter = vision_flags.interpreter(loaded, path, pictures=sources.has_pictures)
+    processor = vision_flags.processor(loaded, path, pictures=sources.has_pictures)
     with Signals() as signals, ExitStack() as stack:
         if save_outputs:
             save_outputs.mkdir(parents=True, exist_ok=True)
@@ -70,19 +70,19 @@ def run(
         )
         trace_file = stack.enter_context(trace.open("w")) if trace else None
         # Cameras are read while the cluster starts, or their frames would grow old in pipes and sockets.
-        mixer = stack.enter_context(Mixer(sources, max_frames=max_frames, max_fps=max_fps))
-        site = stack.enter_context(cluster_flags.open())
-        if tracer := TraceWriter(trace_file, f"{loaded.name}, {site.label}") if trace_file else None:
+        multiplexer = stack.enter_context(SourceMultiplexer(sources, max_frames=max_frames, max_fps=max_fps))
+        cluster = stack.enter_context(cluster_flags.open())
+        if tracer := TraceWriter(trace_file, f"{loaded.name}, {cluster.label}") if trace_file else None:
             stack.callback(tracer.close)
-        runner = Runner(loaded, site.fleet, site.survey, options)
-        stack.callback(runner.close)
-        emulated = site.label if site.emulation else None
-        tally = Tally(mixer.cameras, emulated=bool(emulated))
-        output = Output(tally, signals, as_json, save_outputs, annotator, tracer, emulated, interpreter.assumed)
+        session = Session(loaded, cluster.fleet, cluster.profiler, options)
+        stack.callback(session.close)
+        emulated = cluster.label if cluster.emulation else None
+        stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
+        output = Output(stats, signals, as_json, save_outputs, annotator, tracer, emulated, processor.assumed)
         work = stack.enter_context(supervised(Notifier()))
         try:
-            with live_view(tally, site.fleet.peers) if sources.has_stream and sys.stderr.isatty() else ExitStack():
-                for outcome in Loop(mixer, interpreter, runner, work):
+            with live_view(stats, cluster.fleet.agents) if sources.has_stream and sys.stderr.isatty() else ExitStack():
+                for outcome in Pipeline(multiplexer, processor, session, work):
                     with work.piece():
                         output.add(outcome)
         except SystemExit:
@@ -90,7 +90,7 @@ def run(
                 raise
         finally:
             signals.hold()
-        notes = site.caveats() if options.plan != "local" else []
-        for line in notes + (tally.summary() if sources.has_stream or signals.received else []):
+        notes = cluster.caveats() if options.plan != "local" else []
+        for line in notes + (stats.summary() if sources.has_stream or signals.received else []):
             log.warning("%s", line)
-    raise typer.Exit(128 + signals.received if signals.received else int(tally.failed > 0))
+    raise typer.Exit(128 + signals.received if signals.received else int(stats.failed > 0))

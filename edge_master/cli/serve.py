@@ -17,7 +17,7 @@ from edge_master.errors import OptionError
 if TYPE_CHECKING:
     from edge_master.graph.model import Model
     from edge_master.serving.service import Loaded
-    from edge_master.vision.processor import Interpreter
+    from edge_master.vision.processor import Processor
 
 log = logging.getLogger(__name__)
 
@@ -70,9 +70,9 @@ def serve(
     with ExitStack() as stack:
         listener = stack.enter_context(bind(access.host, access.port))
         models = _load(model or [], vision_flags)
-        site = stack.enter_context(cluster_flags.open())
+        cluster = stack.enter_context(cluster_flags.open())
         interpret = partial(_interpret, vision_flags)
-        service = stack.enter_context(Service(site, options, models, queue=queue, interpret=interpret))
+        service = stack.enter_context(Service(cluster, options, models, queue=queue, interpret=interpret))
         if frigate is not None:
             detectors = stack.enter_context(FrigateServer(service, frigate, frigate_accept_models))
             log.info("answering Frigate on %s", detectors.endpoint)
@@ -97,36 +97,36 @@ def _load(models: list[str], flags: VisionFlags) -> "list[Loaded]":
             raise OptionError(f"the name {path.stem!r} cannot stand in a URL; rename the file")
         paths[path.stem] = path
     loaded = {path: load_model(path) for path in paths.values()}
-    interpreters, misfits = {}, {}
+    processors, misfits = {}, {}
     for path, model in loaded.items():
         try:
-            interpreters[path] = _read_as_told(flags, model, path)
+            processors[path] = _read_as_told(flags, model, path)
         except OptionError as error:
             misfits[path] = error
-    if misfits and not interpreters:
+    if misfits and not processors:
         raise next(iter(misfits.values()))
     for path, misfit in misfits.items():
-        interpreters[path] = _read_plainly(loaded[path], path, misfit)
-    return [Loaded(path.stem, path, model, interpreters[path]) for path, model in loaded.items()]
+        processors[path] = _read_plainly(loaded[path], path, misfit)
+    return [Loaded(path.stem, path, model, processors[path]) for path, model in loaded.items()]
 
 
-def _interpret(flags: VisionFlags, model: "Model", path: Path) -> "Interpreter":
+def _interpret(flags: VisionFlags, model: "Model", path: Path) -> "Processor":
     try:
         return _read_as_told(flags, model, path)
     except OptionError as error:
         return _read_plainly(model, path, error)
 
 
-def _read_as_told(flags: VisionFlags, model: "Model", path: Path) -> "Interpreter":
+def _read_as_told(flags: VisionFlags, model: "Model", path: Path) -> "Processor":
     """A head that cannot be told is no reason to refuse the clients that send tensors."""
     try:
-        return flags.interpreter(model, path)
+        return flags.processor(model, path)
     except OptionError as error:
-        interpreter = flags.interpreter(model, path, pictures=False)
+        processor = flags.processor(model, path, pictures=False)
         log.warning("%s gives no boxes for pictures: %s", path.stem, error)
-        return interpreter
+        return processor
 
 
-def _read_plainly(model: "Model", path: Path, misfit: OptionError) -> "Interpreter":
+def _read_plainly(model: "Model", path: Path, misfit: OptionError) -> "Processor":
     log.warning("%s is served without the flags for pictures: %s", path.stem, misfit)
     return _read_as_told(VisionFlags(), model, path)

@@ -13,7 +13,7 @@ from edge_master.errors import OptionError
 if TYPE_CHECKING:
     from edge_master.graph.model import Model
     from edge_master.vision.preprocessing import Stated
-    from edge_master.vision.processor import Interpreter
+    from edge_master.vision.processor import Processor
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class VisionFlags:
         Option(metavar="IOU", help="Drop a box that overlaps a better one of its class by more. By default 0.45."),
     ] = None
 
-    def interpreter(self, model: "Model", path: Path, *, pictures: bool = True) -> "Interpreter":
+    def processor(self, model: "Model", path: Path, *, pictures: bool = True) -> "Processor":
         """`path` is the model's file. Raises OptionError or ModelError, and starts nothing.
 
         Pass `pictures=False` when every input is an .npy or .npz file: a model whose head cannot be told then gives
@@ -58,7 +58,7 @@ class VisionFlags:
         from edge_master.vision.detections import HEADS
         from edge_master.vision.heads import RAW
         from edge_master.vision.labels import read_labels
-        from edge_master.vision.processor import Interpreter, Overrides
+        from edge_master.vision.processor import Overrides, Processor
 
         overrides = Overrides(
             preprocessing=self._preprocessing(),
@@ -68,7 +68,7 @@ class VisionFlags:
             min_score=_share("--min-score", self.min_score),
             max_overlap=_share("--max-overlap", self.max_overlap),
         )
-        return Interpreter(model, path, overrides, pictures=pictures)
+        return Processor(model, path, overrides, pictures=pictures)
 
     def _preprocessing(self) -> "Stated":
         from edge_master.vision.preprocessing import CHANNEL_ORDERS, RESIZES

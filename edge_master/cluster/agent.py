@@ -16,7 +16,7 @@ MEMORY_SECONDS = 120.0  # straggling is forgotten with time,
 MEMORY_TASKS = 33  # and with later tasks
 
 
-class Room(IntEnum):
+class Capacity(IntEnum):
     """What an agent that is up and not overdue can take now."""
 
     IDLE = 0
@@ -27,14 +27,14 @@ class Room(IntEnum):
 class Arrival(NamedTuple):
     """How a task ended. With no result, it or its result was lost, or the agent failed."""
 
-    seat: int
+    agent_index: int
     share: int
     result: Result | None
     at: float
 
 
 @dataclass(eq=False)
-class Ticket:
+class RoundHandle:
     """A round's account with the fleet."""
 
     number: int
@@ -45,10 +45,10 @@ class Ticket:
 
 
 @dataclass(eq=False)
-class Flight:
+class PendingTask:
     """A task that the agent may still hold. It outlives its round until the agent has let go."""
 
-    ticket: Ticket
+    handle: RoundHandle
     share: int
     graph: str
     size: int
@@ -60,8 +60,8 @@ class Flight:
 
 
 @dataclass(eq=False)
-class Peer:
-    seat: int
+class RemoteAgent:
+    agent_index: int
     address: str
     status: Status | None = None
     run: str = ""  # the id of this run of the agent
@@ -77,7 +77,7 @@ class Peer:
     serial: int = 0
     fresh: bool = True  # the next Hello asks for a new reply socket
     upload: Upload = field(default_factory=Upload)
-    flights: dict[tuple[int, int], Flight] = field(default_factory=dict)  # by (round, share)
+    flights: dict[tuple[int, int], PendingTask] = field(default_factory=dict)  # by (round, share)
     _tasks: float = 0.0
     _stalls: float = 0.0
     _counted: float = 0.0
@@ -89,18 +89,18 @@ class Peer:
     def overdue(self, now: float) -> bool:
         return any(flight.due <= now for flight in self.flights.values())
 
-    def room(self) -> Room:
+    def room(self) -> Capacity:
         if len(self.flights) >= limits.TASKS_PER_GATEWAY:
-            return Room.FULL
-        return Room.BUSY if self.flights else Room.IDLE
+            return Capacity.FULL
+        return Capacity.BUSY if self.flights else Capacity.IDLE
 
     def silent(self, now: float) -> bool:
         queued = sum(flight.size for flight in self.flights.values())
         return now - self.heard > SILENCE_SECONDS + queued / SLOWEST_LINK
 
-    def land(self, flight: Flight, now: float, *, well: bool) -> None:
+    def land(self, flight: PendingTask, now: float, *, well: bool) -> None:
         """The agent no longer holds this task."""
-        del self.flights[flight.ticket.number, flight.share]
+        del self.flights[flight.handle.number, flight.share]
         self.trusted = well and now < flight.stalled and not self.overdue(now)
         fade = self._fade(now) * (1 - 1 / MEMORY_TASKS)
         self._tasks = self._tasks * fade + 1

@@ -74,7 +74,7 @@ class _Attempt:
     explained: bool = False  # whether it has set the line's problem
 
 
-class Dialler:
+class Connector:
     """The thread that makes, watches and closes the PUSH sockets. An unread monitor would stall ZeroMQ's I/O."""
 
     def __init__(self, context: Context, keys: KeyPair | None, source: str | None, wake: Callable[[], None]) -> None:

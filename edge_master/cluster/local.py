@@ -6,7 +6,7 @@ from typing import Any
 
 import onnxruntime as ort
 
-from edge_agent.engine import Session, open_session, session_options
+from edge_agent.engine import OrtSession, open_session, session_options
 from edge_master.cluster.clock import Clock
 from edge_master.errors import InputError, ModelError, one_line
 from edge_master.graph.model import Model
@@ -21,11 +21,11 @@ class LocalGraph:
         self._convolves = convolves
         self._clock = clock
         self._lock = threading.Lock()
-        self._session: Session | None = None
+        self._session: OrtSession | None = None
         self.inputs: Sequence[str] = ()
         self.outputs: Sequence[str] = ()
 
-    def open(self) -> Session:
+    def open(self) -> OrtSession:
         with self._lock:
             if self._session is None:
                 graph = self._build()

@@ -17,7 +17,7 @@ from edge_agent import limits
 from edge_agent.address import endpoint, format_address, is_loopback
 from edge_agent.curve import Gatekeeper, secure_server, sender_key
 from edge_agent.protocol import Buffer
-from edge_master.cluster.connector import NO_ANSWER, Bell, Context, Dialler, Line, look_up
+from edge_master.cluster.connector import NO_ANSWER, Bell, Connector, Context, Line, look_up
 from edge_master.cluster.roster import MOST_AGENTS, Roster
 from edge_master.errors import ClusterError, one_line
 
@@ -71,21 +71,21 @@ class Transport:
         self._poller = zmq.Poller()
         self._poller.register(self._pull, zmq.POLLIN)
         self._poller.register(self._bell.descriptor, zmq.POLLIN)
-        self._dialler = Dialler(context, roster.keys, source, self.wake)
-        stack.callback(self._dialler.close)
+        self._connector = Connector(context, roster.keys, source, self.wake)
+        stack.callback(self._connector.close)
 
-    def reconnect(self, seat: int) -> None:
+    def reconnect(self, agent_index: int) -> None:
         """Drop the agent's connection with whatever is queued, and start a new one. Never blocks."""
-        line = self._lines[seat]
+        line = self._lines[agent_index]
         with line.lock:
             if line.redialling or self._closed:
                 return
             line.push, line.redialling, line.problem = None, True, line.problem or NO_ANSWER
-        self._dialler.redial(line)
+        self._connector.redial(line)
 
-    def send(self, seat: int, frames: Sequence[Buffer]) -> bool:
+    def send(self, agent_index: int, frames: Sequence[Buffer]) -> bool:
         """Queue one message, unless there is no connection or no room. Its frames must not change afterwards."""
-        line = self._lines[seat]
+        line = self._lines[agent_index]
         with line.lock:
             if (push := line.push) is None:
                 return False
@@ -115,9 +115,9 @@ class Transport:
         """Make the current `receive`, or else the next one, return at once."""
         self._bell.ring()
 
-    def problem(self, seat: int) -> str:
+    def problem(self, agent_index: int) -> str:
         """The best known reason why the agent cannot be reached; empty while it is connected."""
-        return self._lines[seat].problem
+        return self._lines[agent_index].problem
 
     def close(self) -> None:
         """Gives queued messages a moment to leave. A name lookup cannot be interrupted; its answer is ignored."""

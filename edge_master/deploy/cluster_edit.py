@@ -32,22 +32,22 @@ def with_agents(text: str, path: Path, members: Sequence[Member]) -> str:
 
 def with_key(text: str, path: Path, address: str, public_key: str) -> str:
     members = list(parse_members(text, path))
-    seat = [member.address for member in members].index(address)
+    agent_index = [member.address for member in members].index(address)
     lines = _LINE.findall(text)
-    for number in _table(lines, seat):
+    for number in _table(lines, agent_index):
         if _ENTRY.match(lines[number]):
-            lines[number] = lines[number].replace(str(members[seat].public_key), public_key, 1)
-    members[seat] = replace(members[seat], public_key=public_key)
+            lines[number] = lines[number].replace(str(members[agent_index].public_key), public_key, 1)
+    members[agent_index] = replace(members[agent_index], public_key=public_key)
     return _checked("".join(lines), path, members)
 
 
 def without_agent(text: str, path: Path, address: str) -> str:
     """Comments in and around the agent's table stay, since they may be about something else."""
     members = list(parse_members(text, path))
-    seat = [member.address for member in members].index(address)
-    del members[seat]
+    agent_index = [member.address for member in members].index(address)
+    del members[agent_index]
     lines = _LINE.findall(text)
-    table = _table(lines, seat)
+    table = _table(lines, agent_index)
     for number in table:
         if statement := _HEADER.match(lines[number]) or _ENTRY.match(lines[number]):
             rest = lines[number][statement.end() :]
@@ -86,13 +86,15 @@ def rewrite(path: Path, data: bytes) -> None:
         Path(name).unlink(missing_ok=True)
 
 
-def _table(lines: Sequence[str], seat: int) -> range:
+def _table(lines: Sequence[str], agent_index: int) -> range:
     """The numbers of the lines from an agent's header to the next header of any table."""
     starts = [number for number, line in enumerate(lines) if _HEADER.match(line)]
-    if seat >= len(starts):
+    if agent_index >= len(starts):
         return range(0)
-    later = range(starts[seat] + 1, len(lines))
-    return range(starts[seat], next((number for number in later if lines[number].lstrip().startswith("[")), len(lines)))
+    later = range(starts[agent_index] + 1, len(lines))
+    return range(
+        starts[agent_index], next((number for number in later if lines[number].lstrip().startswith("[")), len(lines))
+    )
 
 
 def _checked(text: str, path: Path, members: Sequence[Member]) -> str:

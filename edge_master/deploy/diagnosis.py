@@ -11,7 +11,7 @@ from edge_agent.health import HOT_CELSIUS, LOW_VOLTAGE, RECENT_SHIFT, TOO_HOT
 from edge_agent.protocol import Health
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import PortTakenError, Transport
-from edge_master.deploy.ping import Echo, key_owners, sound
+from edge_master.deploy.ping import PingResult, key_owners, sound
 from edge_master.errors import printable
 
 log = logging.getLogger(__name__)
@@ -86,7 +86,7 @@ def _open(roster: Roster, connect: Callable[[Roster], Transport]) -> Transport:
     return transport
 
 
-def _absence(roster: Roster, member: Member, echo: Echo, port: int) -> Problem:
+def _absence(roster: Roster, member: Member, echo: PingResult, port: int) -> Problem:
     if echo.protocol is not None:
         cause = f"the agent speaks protocol version {echo.protocol} and the gateway version {protocol.VERSION}"
         return Problem("protocol mismatch", cause, _SAME_RELEASE)
@@ -160,7 +160,7 @@ def _borrowed_key(owner: Member, *, cloned: bool) -> Problem:
     return Problem("wrong device", f"it holds the key that the cluster file lists for {owner.address}", cure)
 
 
-def _twins(member: Member, present: Mapping[Member, Echo]) -> Iterator[Problem]:
+def _twins(member: Member, present: Mapping[Member, PingResult]) -> Iterator[Problem]:
     def identity(each: Member) -> str | None:
         status = present[each].status
         return status.identity if status else None
@@ -181,7 +181,7 @@ def _names(members: Sequence[Member]) -> str:
     return members[0].address + (f" and {len(members) - 1} more" if len(members) > 1 else "")
 
 
-def _readings(member: Member, echo: Echo, status: protocol.Status) -> Examined:
+def _readings(member: Member, echo: PingResult, status: protocol.Status) -> Examined:
     health = status.health
     host, flags = health.get("host"), _count(health, "throttled")
     return Examined(

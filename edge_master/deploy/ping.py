@@ -32,10 +32,10 @@ _HANDSHAKE_SECONDS = 0.5
 
 
 @dataclass(eq=False)
-class Echo:
+class PingResult:
     """What came back from one agent."""
 
-    seat: int
+    agent_index: int
     status: Status | None = None
     run: str = ""  # the id of this run of the agent
     protocol: int | None = None  # its protocol version, if that is not ours
@@ -55,7 +55,7 @@ class Echo:
         return self.status is not None and self.status.serial == self.serial
 
 
-def sound(roster: Roster, transport: Transport, seconds: float) -> list[Echo]:
+def sound(roster: Roster, transport: Transport, seconds: float) -> list[PingResult]:
     """Wait up to `seconds` for the agents to answer, then time those that did for at most as long again."""
     sounding = _Sounding(roster, transport)
     try:
@@ -75,25 +75,27 @@ def key_owners(roster: Roster, strangers: Sequence[Member], seconds: float) -> d
     if not (trials := trials[:_KEY_TRIALS]):
         return {}
     members = tuple(replace(each, public_key=owner.public_key) for each, owner in trials)
-    seats = range(len(members))
+    agent_indices = range(len(members))
     with closing(Transport(Roster(members, roster.keys, roster.reply and (roster.reply[0], 0)))) as transport:
-        for seat in seats:
-            transport.reconnect(seat)
+        for agent_index in agent_indices:
+            transport.reconnect(agent_index)
         deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline and any(transport.problem(seat).startswith("no answer") for seat in seats):
+        while time.monotonic() < deadline and any(
+            transport.problem(agent_index).startswith("no answer") for agent_index in agent_indices
+        ):
             transport.receive(_TICK_SECONDS)
-        return dict(trials[seat] for seat in seats if not transport.problem(seat))
+        return dict(trials[agent_index] for agent_index in agent_indices if not transport.problem(agent_index))
 
 
 class _Sounding:
     def __init__(self, roster: Roster, transport: Transport) -> None:
-        self.echoes = [Echo(seat) for seat in range(len(roster.members))]
+        self.echoes = [PingResult(agent_index) for agent_index in range(len(roster.members))]
         self._roster, self._transport = roster, transport
         self._id = secrets.token_hex(16)
 
     def gather(self, deadline: float) -> None:
         for echo in self.echoes:
-            self._transport.reconnect(echo.seat)
+            self._transport.reconnect(echo.agent_index)
         dialled, greeted = time.monotonic(), dict.fromkeys(self.echoes, -math.inf)
         while (waiting := list(self._undecided())) and (now := time.monotonic()) < deadline:
             # Dialling again tries a name's next address. Too near the end, it would only wipe out the reason.
@@ -101,7 +103,7 @@ class _Sounding:
                 dialled = now
                 for echo in waiting:
                     if echo.obstacle:
-                        self._transport.reconnect(echo.seat)
+                        self._transport.reconnect(echo.agent_index)
             for echo in waiting:
                 if now - greeted[echo] >= _GREETING_SECONDS and self._greet(echo):
                     greeted[echo] = now
@@ -109,7 +111,7 @@ class _Sounding:
 
     def time_trips(self, deadline: float) -> None:
         """Each agent goes at its own pace, so that a slow one does not hold up the rest."""
-        sent: dict[Echo, float] = {}
+        sent: dict[PingResult, float] = {}
         waiting = [echo for echo in self.echoes if echo.status]
         while waiting and time.monotonic() < deadline:
             for echo in list(waiting):
@@ -122,7 +124,7 @@ class _Sounding:
             if waiting:
                 self._listen(deadline)
 
-    def time_link(self, echo: Echo, deadline: float) -> None:
+    def time_link(self, echo: PingResult, deadline: float) -> None:
         """Bursts of growing size. Other traffic and TCP's slow start only add time, so the best counts."""
         best = 0.0
         for count, size in _BURSTS if echo.trips else ():
@@ -140,22 +142,24 @@ class _Sounding:
 
     def leave(self) -> None:
         for echo in self.echoes:
-            self._transport.send(echo.seat, protocol.pack(self._envelope(echo), Bye()))
+            self._transport.send(echo.agent_index, protocol.pack(self._envelope(echo), Bye()))
 
-    def _undecided(self) -> Iterator[Echo]:
+    def _undecided(self) -> Iterator[PingResult]:
         for echo in self.echoes:
             if echo.status or echo.protocol is not None or echo.obstacle.startswith(_FINAL):
                 continue
-            if (obstacle := self._transport.problem(echo.seat)) != echo.obstacle:
+            if (obstacle := self._transport.problem(echo.agent_index)) != echo.obstacle:
                 echo.obstacle, echo.since = obstacle, time.monotonic()
             if not obstacle.startswith("handshake failed") or time.monotonic() - echo.since < _HANDSHAKE_SECONDS:
                 yield echo
 
-    def _envelope(self, echo: Echo) -> Envelope:
-        return Envelope(self._id, echo.seat, self._transport.port)
+    def _envelope(self, echo: PingResult) -> Envelope:
+        return Envelope(self._id, echo.agent_index, self._transport.port)
 
-    def _greet(self, echo: Echo, padding: int = 0) -> bool:
-        sent = self._transport.send(echo.seat, protocol.pack(self._envelope(echo), Hello(echo.serial + 1), padding))
+    def _greet(self, echo: PingResult, padding: int = 0) -> bool:
+        sent = self._transport.send(
+            echo.agent_index, protocol.pack(self._envelope(echo), Hello(echo.serial + 1), padding)
+        )
         echo.serial += sent
         return sent
 
@@ -179,7 +183,7 @@ class _Sounding:
                 if isinstance(message, Status) and (echo := self._sender(envelope, delivery)):
                     echo.status, echo.run, echo.heard = message, envelope.agent, now
 
-    def _sender(self, envelope: Envelope, delivery: Delivery) -> Echo | None:
+    def _sender(self, envelope: Envelope, delivery: Delivery) -> PingResult | None:
         if envelope.gateway != self._id or envelope.seat >= len(self.echoes):
             return None
         pinned = self._roster.members[envelope.seat].public_key or ""

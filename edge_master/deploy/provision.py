@@ -21,7 +21,7 @@ from edge_master.deploy.diagnosis import examine
 from edge_master.deploy.keyring import Keyring, open_keyring
 from edge_master.deploy.keys import AGENT_CONFIG, AGENT_KEY
 from edge_master.deploy.playbook import Playbook, Run, open_playbook, require_ansible
-from edge_master.deploy.smoke_test import try_frame
+from edge_master.deploy.smoke_test import smoke_test
 from edge_master.deploy.ssh import Target, ask_about_host_key, find_target, ssh_arguments
 from edge_master.errors import ClusterError, FcdccError, OptionError
 
@@ -240,6 +240,6 @@ def _check(devices: Sequence[Device], keyring: Keyring) -> None:
             problems = [f"{problem.cause}: {problem.cure}" for problem in agent.problems]
             if agent.reachable:
                 device.warnings += problems
-                device.failure = try_frame(replace(tried[-1], members=(device.member,)), CHECK_SECONDS)
+                device.failure = smoke_test(replace(tried[-1], members=(device.member,)), CHECK_SECONDS)
             else:
                 device.failure = f"the agent is in place, but {'; '.join(problems)}"

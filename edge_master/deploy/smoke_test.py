@@ -12,16 +12,16 @@ from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import whole_model
 from edge_master.cluster.roster import Roster
 from edge_master.cluster.transport import Transport
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.profiling.profiler import Survey
+from edge_master.profiling.profiler import Profiler
 
 _SHAPE = (1, 8, 16, 16)
 _CONTRACT = 1e-4
 
 
-def try_frame(roster: Roster, seconds: float) -> str | None:
+def smoke_test(roster: Roster, seconds: float) -> str | None:
     """What went wrong with a frame on the roster's one agent, or None."""
     random = np.random.default_rng(0)
     model = load_model(_convolution(random.standard_normal((8, 8, 3, 3), np.float32)))
@@ -29,12 +29,12 @@ def try_frame(roster: Roster, seconds: float) -> str | None:
     options = make_options(1, plan="every-conv")
     with (
         closing(Fleet(roster, Transport(roster), Clock())) as fleet,
-        closing(Runner(model, fleet, Survey(fleet, lasting=False), options)) as runner,
+        closing(Session(model, fleet, Profiler(fleet, lasting=False), options)) as session,
     ):
         (want,) = whole_model(model, fleet.clock).run([x])
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
-            outputs, report = runner.run({"x": x})
+            outputs, report = session.run({"x": x})
             if report.wins and not report.fallback:
                 error = float(np.abs(outputs["y"] - want).max() / np.abs(want).max())
                 return None if error <= _CONTRACT else f"its result is off by {error:.1e}: check its power and card"

@@ -16,15 +16,15 @@ from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.coding.wire import NotFinite, WrongResult
 from edge_master.execution.report import FrameReport, Span
-from edge_master.execution.round import Compute, Finish, Goal, Instruction, Offer, Round, Send, Wait
+from edge_master.execution.round import Compute, Finish, Instruction, Offer, Round, RoundSpec, Send, Wait
 from edge_master.planning.options import Options
 
 
-class Unsuitable(Exception):
+class UnsuitableFrame(Exception):
     """This frame cannot go through this plan. The whole model, on the gateway, gives its answer or its error."""
 
 
-class Work(Protocol):
+class RoundWork(Protocol):
     """The arithmetic of one round. Only what `piece` returns runs on another thread."""
 
     def share(self, share: int) -> tuple[Array, ...]: ...
@@ -34,7 +34,7 @@ class Work(Protocol):
     def input_is_finite(self) -> bool: ...
 
 
-class Patience:
+class DeadlineEstimator:
     """How long a step's results are waited for, from how long they have taken."""
 
     def __init__(self, first: float, factor: float, slack: float) -> None:
@@ -50,7 +50,7 @@ class Patience:
 
 
 @dataclass(frozen=True)
-class Setting:
+class SessionContext:
     """What all the steps of one session share."""
 
     fleet: Fleet
@@ -63,28 +63,36 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Errand:
+class StepSpec:
     """What stays the same from one round of a step to the next."""
 
     name: str
     graphs: Mapping[int, str]  # share → digest of its subgraph
 
 
-class Driver:
+class RoundDriver:
     """One round, from its first send to its last cancel."""
 
     def __init__(
-        self, setting: Setting, errand: Errand, patience: Patience, goal: Goal, work: Work, report: FrameReport
+        self,
+        context: SessionContext,
+        step_spec: StepSpec,
+        patience: DeadlineEstimator,
+        spec: RoundSpec,
+        work: RoundWork,
+        report: FrameReport,
     ) -> None:
-        fleet = self._fleet = setting.fleet
-        self._helper, self._clock = setting.helper, setting.clock
-        self._errand, self._patience, self._work, self._report = errand, patience, work, report
-        self._round = Round(goal)
-        self._ticket = fleet.open()
-        self._peers = [fleet.peers[seat] for seat in set().union(*goal.takers.values())]
+        fleet = self._fleet = context.fleet
+        self._helper, self._clock = context.helper, context.clock
+        self._step_spec, self._patience, self._work, self._report = step_spec, patience, work, report
+        self._round = Round(spec)
+        self._handle = fleet.open()
+        self._agents = [fleet.agents[agent_index] for agent_index in set().union(*spec.takers.values())]
         self._holds = {
-            peer.seat: frozenset(share for share, digest in errand.graphs.items() if digest in peer.upload.ready)
-            for peer in self._peers
+            agent.agent_index: frozenset(
+                share for share, digest in step_spec.graphs.items() if digest in agent.upload.ready
+            )
+            for agent in self._agents
         }
         self._sent: dict[tuple[int, int], float] = {}
         self._piece: Future[tuple[Sequence[Array], float, float]] | None = None
@@ -98,8 +106,8 @@ class Driver:
                         self._take(arrival)
                     case Future() as done:
                         self._take_piece(*done.result())
-                    case Send(seat, share):
-                        self._send(seat, share)
+                    case Send(agent_index, share):
+                        self._send(agent_index, share)
                     case Compute(piece):
                         self._compute(piece)
                     case Finish():
@@ -109,9 +117,9 @@ class Driver:
             self._stop.terminate = True
             if self._piece:
                 self._piece.cancel()
-            self._fleet.settle(self._ticket)
-            self._report.bytes_sent += self._ticket.bytes_sent
-            self._report.bytes_received += self._ticket.bytes_received
+            self._fleet.settle(self._handle)
+            self._report.bytes_sent += self._handle.bytes_sent
+            self._report.bytes_received += self._handle.bytes_received
 
     def _next(self) -> Arrival | Instruction | Future[tuple[Sequence[Array], float, float]]:
         """Sends come before arrivals, so that no agent idles while the gateway decodes."""
@@ -120,61 +128,61 @@ class Driver:
                 now = self._clock.now()
                 landed = self._piece if self._piece and self._piece.done() else None
                 # An answer in the mailbox is not late, however long the gateway took to get to it.
-                for arrival in self._ticket.arrivals:
+                for arrival in self._handle.arrivals:
                     if arrival.result is not None:
-                        self._round.arrived(arrival.seat, arrival.share)
+                        self._round.arrived(arrival.agent_index, arrival.share)
                 instruction = self._round.decide(now, self._offers(now))
                 if not isinstance(instruction, Wait):
                     return instruction
-                if self._ticket.arrivals:
-                    return self._ticket.arrivals.popleft()
+                if self._handle.arrivals:
+                    return self._handle.arrivals.popleft()
                 if landed:
                     return landed
-                dues = (flight.due for peer in self._peers for flight in peer.flights.values() if flight.due > now)
+                dues = (flight.due for agent in self._agents for flight in agent.flights.values() if flight.due > now)
                 self._fleet.wait(min(instruction.until, min(dues, default=math.inf)))
 
     def _offers(self, now: float) -> dict[int, Offer]:
         offers = {}
-        for peer in self._peers:
-            if peer.usable and not (self._round.goal.help and peer.overdue(now)):
-                offers[peer.seat] = Offer(peer.room(), self._holds[peer.seat], peer.trusted)
+        for agent in self._agents:
+            if agent.usable and not (self._round.spec.help and agent.overdue(now)):
+                offers[agent.agent_index] = Offer(agent.room(), self._holds[agent.agent_index], agent.trusted)
             else:
-                self._report.late.add(peer.address)
+                self._report.late.add(agent.address)
         return offers
 
-    def _send(self, seat: int, share: int) -> None:
-        task = Task(self._ticket.number, share, self._errand.graphs[share], self._work.share(share))
+    def _send(self, agent_index: int, share: int) -> None:
+        task = Task(self._handle.number, share, self._step_spec.graphs[share], self._work.share(share))
         try:
-            due = self._fleet.submit(self._ticket, seat, task, self._patience.seconds(share))
+            due = self._fleet.submit(self._handle, agent_index, task, self._patience.seconds(share))
         except OversizeError as error:
-            raise Unsuitable(f"{self._errand.name} is too large to send: {error}") from error
+            raise UnsuitableFrame(f"{self._step_spec.name} is too large to send: {error}") from error
         if due is not None:
-            self._round.sent(seat, share, due)
-            self._sent[seat, share] = self._clock.now()
+            self._round.sent(agent_index, share, due)
+            self._sent[agent_index, share] = self._clock.now()
 
     def _take(self, arrival: Arrival) -> None:
-        seat, share, result, at = arrival
+        agent_index, share, result, at = arrival
         self._clock.resume(at)
-        address, start = self._fleet.peers[seat].address, self._sent.pop((seat, share))
-        span = Span(address, self._errand.name, start, at)
+        address, start = self._fleet.agents[agent_index].address, self._sent.pop((agent_index, share))
+        span = Span(address, self._step_spec.name, start, at)
         if result is None:
             span = span._replace(outcome="lost")
-        elif not self._round.wants(seat, share):
+        elif not self._round.wants(agent_index, share):
             span = span._replace(outcome="spare")
         else:
             try:
                 self._work.accept(share, result.arrays)
             except WrongResult as error:
                 if isinstance(error, NotFinite) and not self._work.input_is_finite():
-                    raise Unsuitable from error
+                    raise UnsuitableFrame from error
                 # An overflow can make an honest agent's result infinite.
-                self._fleet.distrust(seat, str(error), set_aside=not isinstance(error, NotFinite))
+                self._fleet.distrust(agent_index, str(error), set_aside=not isinstance(error, NotFinite))
                 span = span._replace(outcome="refused")
         if span.outcome in ("lost", "refused"):
-            self._round.lost(seat, share)
+            self._round.lost(agent_index, share)
             self._report.late.add(address)
         else:
-            self._round.answered(seat, share, used=span.outcome == "done")
+            self._round.answered(agent_index, share, used=span.outcome == "done")
         if span.outcome == "done":
             self._patience.learn(share, max(0.0, at - start))
             self._report.wins[address] = self._report.wins.get(address, 0) + 1
@@ -191,7 +199,7 @@ class Driver:
         try:
             self._piece = self._helper.submit(timed)
         except RuntimeError as error:  # the session was closed under this frame
-            raise Unsuitable from error
+            raise UnsuitableFrame from error
         self._piece.add_done_callback(self._wake)
 
     def _wake(self, _: object) -> None:
@@ -203,13 +211,17 @@ class Driver:
         assert piece is not None
         self._work.accept_piece(piece, arrays)
         self._round.computed(piece)
-        self._report.spans.append(Span("gateway's own share", self._errand.name, start, end))
+        self._report.spans.append(Span("gateway's own share", self._step_spec.name, start, end))
 
     def _note_the_rest(self) -> None:
         now = self._clock.now()
-        for (seat, share), due in self._round.flying.items():
-            address = self._fleet.peers[seat].address
-            span = Span(address, self._errand.name, self._sent[seat, share], now, "late" if due <= now else "spare")
+        for (agent_index, share), due in self._round.flying.items():
+            address = self._fleet.agents[agent_index].address
+            span = Span(
+                address, self._step_spec.name, self._sent[agent_index, share], now, "late" if due <= now else "spare"
+            )
             self._report.spans.append(span)
-        if len(self._round.goal.takers) > 1:
-            self._report.passed_over.update(peer.address for peer in self._peers if peer.seat not in self._round.asked)
+        if len(self._round.spec.takers) > 1:
+            self._report.passed_over.update(
+                agent.address for agent in self._agents if agent.agent_index not in self._round.asked
+            )

@@ -35,7 +35,7 @@ class FrameReport:
         return sorted(self.late | (self.passed_over - self.wins.keys()))
 
     @property
-    def remote_share(self) -> float:
+    def remote_fraction(self) -> float:
         return self.remote_macs / self.macs if self.macs else 0.0
 
     def summary(self) -> dict[str, object]:
@@ -43,7 +43,7 @@ class FrameReport:
         return {
             "latency_ms": round(self.seconds * 1e3, 3),
             "rounds": {"coded": self.coded, "tiled": self.tiled, "fallback": self.fallback},
-            "remote_share": round(self.remote_share, 4),
+            "remote_share": round(self.remote_fraction, 4),
             "bytes_sent": self.bytes_sent,
             "bytes_received": self.bytes_received,
             "stragglers": self.stragglers,

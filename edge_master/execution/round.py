@@ -9,18 +9,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from edge_master.cluster.agent import Room
+from edge_master.cluster.agent import Capacity
 
 
 @dataclass(frozen=True)
 class Offer:
-    room: Room
+    room: Capacity
     shares: frozenset[int]  # those whose subgraph it holds
     trusted: bool = True  # False after it was late: it gets work, but nobody waits for it
 
 
 @dataclass(frozen=True)
-class Goal:
+class RoundSpec:
     # Share → the seats that may take it, best first. Shares are sent in this order.
     takers: Mapping[int, tuple[int, ...]]
     # (shares, pieces) at hand → the further pieces that would finish the round.
@@ -33,7 +33,7 @@ class Goal:
 
 @dataclass(frozen=True)
 class Send:
-    seat: int
+    agent_index: int
     share: int
 
 
@@ -61,7 +61,7 @@ Instruction: TypeAlias = Send | Compute | Wait | Finish
 class Round:
     """Call `decide` until it says Finish. Answer a Send with `sent`, and a Compute, in time, with `computed`."""
 
-    goal: Goal
+    spec: RoundSpec
     held: frozenset[int] = frozenset()
     pieces: frozenset[int] = frozenset()
     computing: int | None = None
@@ -70,26 +70,26 @@ class Round:
     failed: set[int] = field(default_factory=set)  # seats that let this round down
     unread: set[tuple[int, int]] = field(default_factory=set)  # of `flying`, those whose result awaits its check
 
-    def sent(self, seat: int, share: int, due: float) -> None:
-        self.asked.add(seat)
-        self.flying[seat, share] = due
+    def sent(self, agent_index: int, share: int, due: float) -> None:
+        self.asked.add(agent_index)
+        self.flying[agent_index, share] = due
 
-    def arrived(self, seat: int, share: int) -> None:
-        self.unread.add((seat, share))
+    def arrived(self, agent_index: int, share: int) -> None:
+        self.unread.add((agent_index, share))
 
-    def wants(self, seat: int, share: int) -> bool:
+    def wants(self, agent_index: int, share: int) -> bool:
         """Whether a result is one that was asked for and is still news."""
-        done = self.held | self.pieces if self.goal.resend else self.held
-        return (seat, share) in self.flying and share not in done
+        done = self.held | self.pieces if self.spec.resend else self.held
+        return (agent_index, share) in self.flying and share not in done
 
-    def answered(self, seat: int, share: int, *, used: bool) -> None:
-        if self.flying.pop((seat, share), None) is not None and used:
+    def answered(self, agent_index: int, share: int, *, used: bool) -> None:
+        if self.flying.pop((agent_index, share), None) is not None and used:
             self.held |= {share}
 
-    def lost(self, seat: int, share: int) -> None:
+    def lost(self, agent_index: int, share: int) -> None:
         """The task or its result was lost, or the result was refused."""
-        if self.flying.pop((seat, share), None) is not None:
-            self.failed.add(seat)
+        if self.flying.pop((agent_index, share), None) is not None:
+            self.failed.add(agent_index)
 
     def computed(self, piece: int) -> None:
         self.computing = None
@@ -97,20 +97,22 @@ class Round:
 
     def decide(self, now: float, offers: Mapping[int, Offer]) -> Instruction:
         """The next thing to do. `offers` leaves out agents that are down or overdue."""
-        goal = self.goal
-        if (self.pieces or len(self.held) >= goal.fewest) and not goal.missing(self.held, self.pieces):
+        spec = self.spec
+        if (self.pieces or len(self.held) >= spec.fewest) and not spec.missing(self.held, self.pieces):
             return Finish()
         expected = {
             share
-            for (seat, share), due in self.flying.items()
-            if not goal.help or (seat, share) in self.unread or (due > now and seat in offers and offers[seat].trusted)
+            for (agent_index, share), due in self.flying.items()
+            if not spec.help
+            or (agent_index, share) in self.unread
+            or (due > now and agent_index in offers and offers[agent_index].trusted)
         }
         send, promised = self._deal(expected, offers)
         if send:
             return send
         if self.computing is None:
-            own = [piece for piece in goal.own if piece not in self.pieces]
-            needed = own or goal.missing(self.held | expected | promised, self.pieces)
+            own = [piece for piece in spec.own if piece not in self.pieces]
+            needed = own or spec.missing(self.held | expected | promised, self.pieces)
             if needed:
                 self.computing = needed[0]
                 return Compute(needed[0])
@@ -118,36 +120,48 @@ class Round:
 
     def _deal(self, expected: set[int], offers: Mapping[int, Offer]) -> tuple[Send | None, set[int]]:
         """A share to send now, or else the shares that a trusted agent will take as soon as it has room."""
-        goal = self.goal
+        spec = self.spec
         in_the_air = {share for _, share in self.flying}
-        settled = self.held | ({*expected, *self.pieces, self.computing} if goal.resend else in_the_air)
+        settled = self.held | ({*expected, *self.pieces, self.computing} if spec.resend else in_the_air)
         taken = self.asked | self.failed
         promised: set[int] = set()
         unplaced = []
-        for share, takers in goal.takers.items():
+        for share, takers in spec.takers.items():
             if share in settled:
                 continue
             # A tile's first try is its owner's: another's would leave that agent's own tile waiting.
-            seats = takers[:1] if goal.resend else takers
-            seats = tuple(seat for seat in seats if seat not in taken and _holds(offers, seat, share))
-            if not seats:
+            agent_indices = takers[:1] if spec.resend else takers
+            agent_indices = tuple(
+                agent_index
+                for agent_index in agent_indices
+                if agent_index not in taken and _holds(offers, agent_index, share)
+            )
+            if not agent_indices:
                 unplaced.append(share)
                 continue
-            seat = min(seats, key=lambda seat: (not offers[seat].trusted, offers[seat].room))
-            if offers[seat].room is not Room.FULL:
-                return Send(seat, share), promised
-            taken.add(seat)
-            if offers[seat].trusted or not goal.help:
+            agent_index = min(
+                agent_indices, key=lambda agent_index: (not offers[agent_index].trusted, offers[agent_index].room)
+            )
+            if offers[agent_index].room is not Capacity.FULL:
+                return Send(agent_index, share), promised
+            taken.add(agent_index)
+            if offers[agent_index].trusted or not spec.help:
                 promised.add(share)
-        for share in unplaced if goal.resend else ():
-            fit = (seat for seat in goal.takers[share] if seat not in self.failed and (seat, share) not in self.flying)
-            able = [seat for seat in fit if _holds(offers, seat, share) and offers[seat].trusted]
-            if idle := [seat for seat in able if offers[seat].room is Room.IDLE]:
+        for share in unplaced if spec.resend else ():
+            fit = (
+                agent_index
+                for agent_index in spec.takers[share]
+                if agent_index not in self.failed and (agent_index, share) not in self.flying
+            )
+            able = [
+                agent_index for agent_index in fit if _holds(offers, agent_index, share) and offers[agent_index].trusted
+            ]
+            if idle := [agent_index for agent_index in able if offers[agent_index].room is Capacity.IDLE]:
                 return Send(idle[0], share), promised
             if able:
                 promised.add(share)
         return None, promised
 
 
-def _holds(offers: Mapping[int, Offer], seat: int, share: int) -> bool:
-    return seat in offers and share in offers[seat].shares
+def _holds(offers: Mapping[int, Offer], agent_index: int, share: int) -> bool:
+    return agent_index in offers and share in offers[agent_index].shares

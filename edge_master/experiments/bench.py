@@ -15,15 +15,15 @@ import numpy as np
 import onnxruntime as ort
 import psutil
 
-from edge_agent.runner import return_free_memory
+from edge_agent.subgraphs import return_free_memory
 from edge_master.cluster.clock import Clock
 from edge_master.coding.terms import Shape
 from edge_master.execution.report import FrameReport
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.graph.model import Model
 from edge_master.pipeline.concurrency import in_order
 from edge_master.planning.options import Options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from edge_master.sim.emulation import lag_account, lag_warning
 
 WARM_UP_FRAMES = 3
@@ -46,7 +46,7 @@ USUAL_ROWS = ("uncoded", "replication", "paper", "tiles-no-retry", "coded", "aut
 
 
 @dataclass(frozen=True)
-class Result:
+class BenchRow:
     row: str
     scenario: str
     frames: int
@@ -133,11 +133,11 @@ class Reference:
             self.seconds.append(clock.now() - start)
         return self.seconds[-1]
 
-    def result(self) -> Result:
+    def result(self) -> BenchRow:
         """Over all the frames that it ran beside the rows."""
         p50, p99, worst = np.percentile(self.seconds, [50, 99, 100]) * 1e3
         rate = 1 / statistics.mean(self.seconds)
-        return Result(
+        return BenchRow(
             "gateway alone",
             "healthy",
             len(self.seconds),
@@ -160,45 +160,45 @@ class Reference:
 def run_row(
     row: str,
     scenario: str,
-    site: Site,
+    cluster: ClusterHandle,
     model: Model,
     options: Options,
     feed: Mapping[str, Any],
     reference: Reference,
     frames: int,
-) -> Result:
-    clock = site.fleet.clock
+) -> BenchRow:
+    clock = cluster.fleet.clock
     reports: list[FrameReport] = []
     alone: list[float] = []
     error = elapsed = 0.0
-    with _peak_memory(site) as memory:
-        runner = Runner(model, site.fleet, site.survey, options)
-        lanes = runner.lanes if options.objective == "throughput" else 1
+    with _peak_memory(cluster) as memory:
+        session = Session(model, cluster.fleet, cluster.profiler, options)
+        concurrency = session.concurrency if options.objective == "throughput" else 1
         try:
-            for _ in in_order(runner.run, [feed] * WARM_UP_FRAMES * lanes, lanes):
+            for _ in in_order(session.run, [feed] * WARM_UP_FRAMES * concurrency, concurrency):
                 pass
-            before = lag_account(site.fleet)
+            before = lag_account(cluster.fleet)
             # Overlapping frames cannot pause for the reference, and need a longer run to fill the queues.
             batches = (
                 np.array_split(range(frames), min(REFERENCE_FRAMES, (frames + 1) // 2))
-                if lanes == 1
-                else [np.arange(frames * lanes // 2)]
+                if concurrency == 1
+                else [np.arange(frames * concurrency // 2)]
             )
-            alone += [reference.time(clock) for _ in range(3 if lanes > 1 else 0)]
+            alone += [reference.time(clock) for _ in range(3 if concurrency > 1 else 0)]
             for batch in filter(len, batches):
                 start = clock.now()
-                for outputs, report in in_order(runner.run, [feed] * len(batch), lanes):
+                for outputs, report in in_order(session.run, [feed] * len(batch), concurrency):
                     reports.append(report)
                     error = max(error, relative_error(outputs, reference.outputs))
                 elapsed += clock.now() - start
-                alone += [reference.time(clock) for _ in range(3 if lanes > 1 else 1)]
-            plan = runner.strategy.plan
-            lag = lag_warning(*np.subtract(lag_account(site.fleet), before))
+                alone += [reference.time(clock) for _ in range(3 if concurrency > 1 else 1)]
+            plan = session.plans.plan
+            lag = lag_warning(*np.subtract(lag_account(cluster.fleet), before))
         finally:
-            runner.close()
+            session.close()
     p50, p99, worst = np.percentile([report.seconds for report in reports], [50, 99, 100])
     rate = len(reports) / elapsed
-    return Result(
+    return BenchRow(
         row=row,
         scenario=scenario,
         frames=len(reports),
@@ -206,11 +206,11 @@ def run_row(
         p99_ms=p99 * 1e3,
         max_ms=worst * 1e3,
         frames_per_second=rate,
-        speedup=statistics.median(alone) * (rate if lanes > 1 else 1 / p50),
+        speedup=statistics.median(alone) * (rate if concurrency > 1 else 1 / p50),
         predicted_ms=plan.seconds * 1e3 if plan and plan.seconds else None,
         bytes_sent=round(statistics.mean(report.bytes_sent for report in reports)),
         bytes_received=round(statistics.mean(report.bytes_received for report in reports)),
-        remote_share=statistics.mean(report.remote_share for report in reports),
+        remote_share=statistics.mean(report.remote_fraction for report in reports),
         fallback_rounds=sum(report.fallback for report in reports),
         error=error,
         gateway_mb=memory[0],
@@ -220,7 +220,7 @@ def run_row(
 
 
 @contextmanager
-def _peak_memory(site: Site | None) -> Iterator[list[float]]:
+def _peak_memory(cluster: ClusterHandle | None) -> Iterator[list[float]]:
     """Yields megabytes, kept up to date: this process's growth, and the largest agent's resident size."""
     gc.collect()
     return_free_memory()
@@ -228,7 +228,7 @@ def _peak_memory(site: Site | None) -> Iterator[list[float]]:
     base, peaks = process.memory_info().rss, [0.0, 0.0]
 
     def sample() -> None:
-        agents = (peer.status.health.get("rss") for peer in (site.fleet.peers if site else ()) if peer.status)
+        agents = (agent.status.health.get("rss") for agent in (cluster.fleet.agents if cluster else ()) if agent.status)
         peaks[0] = max(peaks[0], (process.memory_info().rss - base) / 1e6)
         peaks[1] = max([peaks[1], *(size / 1e6 for size in agents if isinstance(size, int))])
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from edge_master.experiments.bench import Result
+from edge_master.experiments.bench import BenchRow
 
 
-def plot(results: Sequence[Result], heading: str, path: Path) -> None:
+def plot(results: Sequence[BenchRow], heading: str, path: Path) -> None:
     rows = list(dict.fromkeys(result.row for result in results))
     scenarios = list(dict.fromkeys(result.scenario for result in results))
     figure = Figure((10, 1.4 + 0.5 * len(rows)), layout="constrained")

@@ -12,7 +12,7 @@ from edge_master.coding.wire import WIRE_TYPES
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions, mean_squared_error
 from edge_master.experiments.rounds import Trial, one_node, simulated
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 log = logging.getLogger(__name__)
 
@@ -44,21 +44,21 @@ _PAPER_COLUMNS = ("paper_one_node_s", "paper_fcdcc_s", "paper_mse", "paper_decod
 
 
 def run(quick: bool) -> Findings:
-    with simulated(AGENTS, emulated=True) as site:
+    with simulated(AGENTS, emulated=True) as cluster:
         rows = [
-            {**measure(site, layer, wire), **dict(zip(_PAPER_COLUMNS, paper, strict=True))}
+            {**measure(cluster, layer, wire), **dict(zip(_PAPER_COLUMNS, paper, strict=True))}
             for model in (MODELS[:1] if quick else MODELS)
             for layer, paper in zip(convolutions(model), PAPER[model], strict=True)
             for wire in WIRES
         ]
-    return Findings("emulated", rows, _plot(rows, site.label))
+    return Findings("emulated", rows, _plot(rows, cluster.label))
 
 
-def measure(site: Site, layer: Layer, wire: Wire) -> Row:
+def measure(cluster: ClusterHandle, layer: Layer, wire: Wire) -> Row:
     log.info("%s %s in %s", layer.model, layer.name, WIRE_TYPES[wire])
     code = make_code("crme", AGENTS, SPLIT)
-    alone = one_node(layer, wire, site.fleet.clock)
-    with closing(Trial(site, layer, code, wire)) as trial:
+    alone = one_node(layer, wire, cluster.fleet.clock)
+    with closing(Trial(cluster, layer, code, wire)) as trial:
         coded, share = trial.fastest_round(), trial.one_share()
     return {
         "model": layer.model,

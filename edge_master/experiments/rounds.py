@@ -13,16 +13,16 @@ from edge_master.cluster.local import LocalGraph
 from edge_master.coding.codes import Code
 from edge_master.coding.terms import Array, Wire
 from edge_master.errors import ClusterError
-from edge_master.execution.driver import Setting
+from edge_master.execution.driver import SessionContext
 from edge_master.execution.report import FrameReport
-from edge_master.execution.steps.coded import CodedRun, make_codec
+from edge_master.execution.steps.coded import CodedExecutor, make_codec
 from edge_master.experiments.networks import Layer
 from edge_master.graph.linear import Linear
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.options import Options
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 log = logging.getLogger(__name__)
 
@@ -45,12 +45,14 @@ class Timed:
 
 
 @contextmanager
-def simulated(agents: int, *, emulated: bool) -> Iterator[Site]:
+def simulated(agents: int, *, emulated: bool) -> Iterator[ClusterHandle]:
     log.info("starting %d agents", agents)
-    with Site.simulate(agents, device=DEVICE if emulated else None, link=LINK if emulated else None) as site:
-        log.info("times are %s", site.label)
-        yield site
-        for line in site.caveats():
+    with ClusterHandle.simulate(
+        agents, device=DEVICE if emulated else None, link=LINK if emulated else None
+    ) as cluster:
+        log.info("times are %s", cluster.label)
+        yield cluster
+        for line in cluster.caveats():
             log.warning("%s", line)
 
 
@@ -61,18 +63,20 @@ class Trial:
     `help` it is the product's: the gateway guards the conditioning, and computes what is late.
     """
 
-    def __init__(self, site: Site, layer: Layer, code: Code, wire: Wire, *, help: bool = False) -> None:
-        fleet = self._fleet = site.fleet
+    def __init__(self, cluster: ClusterHandle, layer: Layer, code: Code, wire: Wire, *, help: bool = False) -> None:
+        fleet = self._fleet = cluster.fleet
         self._x, weight = layer.operands(wire)
         linear = Linear(0, layer.name, "x", "y", False, weight, None, layer.window)
         self._step = CodedStep(linear.nodes, "", linear, code, 2, wire, tuple(range(code.agents)))
         self._helper = ThreadPoolExecutor(1, "fcdcc-own-share")
         options = Options(code.agents - code.needed, "every-conv", wire=wire, help=help, guard=help)
-        self._run = CodedRun(self._step, Setting(fleet, options, self._helper))
+        self._run = CodedExecutor(self._step, SessionContext(fleet, options, self._helper))
         fleet.want(self, self._run.graphs)
-        wanted = [(fleet.peers[seat], graph.digest) for seat, (graph,) in self._run.graphs.items()]
+        wanted = [(fleet.agents[agent_index], graph.digest) for agent_index, (graph,) in self._run.graphs.items()]
         _wait(
-            fleet, lambda: all(peer.usable and key in peer.upload.ready for peer, key in wanted), "take their filters"
+            fleet,
+            lambda: all(agent.usable and key in agent.upload.ready for agent, key in wanted),
+            "take their filters",
         )
 
     def round(self) -> Timed:
@@ -89,7 +93,7 @@ class Trial:
 
     def settle(self) -> None:
         """Wait until the agents have let go of the last round, so that it cannot slow the next."""
-        _wait(self._fleet, lambda: not any(peer.flights for peer in self._fleet.peers), "finish their tasks")
+        _wait(self._fleet, lambda: not any(agent.flights for agent in self._fleet.agents), "finish their tasks")
 
     def fastest_round(self) -> Timed:
         def settled_round() -> Timed:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import Layer, convolutions, mean_squared_error
 from edge_master.experiments.rounds import Timed, Trial, one_node, simulated
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 
 log = logging.getLogger(__name__)
 
@@ -20,19 +20,19 @@ TOLERATE = 4
 def run(quick: bool) -> Findings:
     sizes = (8, 12) if quick else range(8, 37, 4)
     layers = convolutions("alexnet")[: 1 if quick else None]
-    with simulated(max(sizes), emulated=True) as site:
-        alone = {layer: one_node(layer, "f32", site.fleet.clock) for layer in layers}
-        rows = [_measure(site, agents, alone) for agents in sizes]
-    return Findings("emulated", rows, _plot(rows, site.label))
+    with simulated(max(sizes), emulated=True) as cluster:
+        alone = {layer: one_node(layer, "f32", cluster.fleet.clock) for layer in layers}
+        rows = [_measure(cluster, agents, alone) for agents in sizes]
+    return Findings("emulated", rows, _plot(rows, cluster.label))
 
 
-def _measure(site: Site, agents: int, alone: dict[Layer, Timed]) -> Row:
+def _measure(cluster: ClusterHandle, agents: int, alone: dict[Layer, Timed]) -> Row:
     """Times and traffic are means over the layers."""
     log.info("n = %d", agents)
     codes = [layer.cheapest_crme(agents, agents - TOLERATE) for layer in alone]
     rounds, shares = [], []
     for layer, code in zip(alone, codes, strict=True):
-        with closing(Trial(site, layer, code, "f32")) as trial:
+        with closing(Trial(cluster, layer, code, "f32")) as trial:
             rounds.append(trial.fastest_round())
             shares.append(trial.one_share())
     return {

@@ -27,16 +27,16 @@ def run(quick: bool) -> Findings:
     agents, needed, most, delays = (8, 6, 3, (2.0,)) if quick else (32, 24, 12, (1.0, 2.0))
     layers = convolutions("alexnet")[: 1 if quick else None]
     tolerate, rows = agents - needed, []
-    with simulated(agents, emulated=False) as site:
-        assert site.simulation
-        expected = [one_node(layer, "f32", site.fleet.clock).output for layer in layers]
+    with simulated(agents, emulated=False) as cluster:
+        assert cluster.simulation
+        expected = [one_node(layer, "f32", cluster.fleet.clock).output for layer in layers]
         # Help goes first: the gateway would remember the long stalls of the other half, and not wait for those agents.
         for helped in (True, False):
             dice = random.Random(0)  # the same stragglers in both halves
             with ExitStack() as stack:
                 trials = [
                     stack.enter_context(
-                        closing(Trial(site, layer, layer.cheapest_crme(agents, needed), "f32", help=helped))
+                        closing(Trial(cluster, layer, layer.cheapest_crme(agents, needed), "f32", help=helped))
                     )
                     for layer in layers
                 ]
@@ -46,7 +46,7 @@ def run(quick: bool) -> Findings:
                     log.info("%d stragglers of %g s, %s help", count, delay, "with" if helped else "without")
                     rounds, errors = [], []
                     for trial, output in [*zip(trials, expected, strict=True)] * (REPEATS if count <= tolerate else 1):
-                        with _stopped(site.simulation, dice.sample(range(agents), count), delay):
+                        with _stopped(cluster.simulation, dice.sample(range(agents), count), delay):
                             rounds.append(trial.round())
                         trial.settle()
                         errors.append(mean_squared_error(rounds[-1].output, output))
@@ -65,19 +65,19 @@ def run(quick: bool) -> Findings:
                             "gateway_blocks": sum(each.gateway_blocks for each in rounds),
                         }
                     )
-    return Findings("measured", rows, _plot(rows, site.label))
+    return Findings("measured", rows, _plot(rows, cluster.label))
 
 
 @contextmanager
-def _stopped(simulation: Simulation, seats: Sequence[int], seconds: float) -> Iterator[None]:
+def _stopped(simulation: Simulation, agent_indices: Sequence[int], seconds: float) -> Iterator[None]:
     """Stop these agents for so long, or until the block ends. A fault could not move from round to round."""
 
     def thaw() -> None:
-        for seat in seats:
-            simulation.thaw(seat)
+        for agent_index in agent_indices:
+            simulation.thaw(agent_index)
 
-    for seat in seats:
-        simulation.freeze(seat)
+    for agent_index in agent_indices:
+        simulation.freeze(agent_index)
     timer = threading.Timer(seconds, thaw)
     timer.start()
     try:

@@ -6,7 +6,7 @@ import onnx
 import onnxruntime as ort
 from onnx import helper, numpy_helper
 
-from edge_agent.engine import Session, open_session, session_options
+from edge_agent.engine import OrtSession, open_session, session_options
 from edge_master.coding.terms import Array
 from edge_master.graph.nodes import attribute, is_standard
 
@@ -55,7 +55,7 @@ def probe(
     *,
     fold: bool,
     hints: Iterable[onnx.ValueInfoProto] = (),
-) -> Session:
+) -> OrtSession:
     """A session in which large weights are further inputs.
 
     With `fold`, ONNX Runtime works out the constants, and so sees through shapes that are computed from other shapes.

@@ -13,17 +13,18 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def in_order(work: Callable[[Item], Outcome], items: Iterable[Item], lanes: int) -> Iterator[Outcome]:
-    """`work` on `lanes` items at once. An item is taken only when a lane is free, so a live source gives its newest.
+def in_order(work: Callable[[Item], Outcome], items: Iterable[Item], concurrency: int) -> Iterator[Outcome]:
+    """`work` on `concurrency` items at once.
 
-    Finished results wait for an earlier one, up to twice `lanes` of them.
+    An item is taken only when a thread is free, so a live source gives its newest.
+    Finished results wait for an earlier one, up to twice `concurrency` of them.
     """
-    if lanes == 1:
+    if concurrency == 1:
         yield from map(work, items)
         return
-    pending: queue.Queue[Future[Outcome] | None] = queue.Queue(2 * lanes)
-    free, stop = threading.Semaphore(lanes), threading.Event()
-    pool = ThreadPoolExecutor(lanes, "fcdcc-frame")
+    pending: queue.Queue[Future[Outcome] | None] = queue.Queue(2 * concurrency)
+    free, stop = threading.Semaphore(concurrency), threading.Event()
+    pool = ThreadPoolExecutor(concurrency, "fcdcc-frame")
 
     def hand_over(future: Future[Outcome] | None) -> None:
         while not stop.is_set():

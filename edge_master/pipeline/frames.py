@@ -10,17 +10,17 @@ from edge_master.errors import InputError
 from edge_master.execution.feed import checked_feed
 from edge_master.execution.plan_manager import sizes_of
 from edge_master.execution.report import FrameReport
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.pipeline.concurrency import in_order, one_ahead
-from edge_master.pipeline.watchdog import Work
+from edge_master.pipeline.watchdog import Activity
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
-from edge_master.sources.multiplexer import Mixer
-from edge_master.vision.processor import Frame, Interpreter
+from edge_master.sources.multiplexer import SourceMultiplexer
+from edge_master.vision.processor import Frame, Processor
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FrameResult:
     """A frame on its way. In the end it has either a report or an error."""
 
     capture: Capture
@@ -33,23 +33,23 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Loop:
-    mixer: Mixer
-    interpreter: Interpreter
-    runner: Runner
-    work: Work = field(default_factory=Work)
+class Pipeline:
+    multiplexer: SourceMultiplexer
+    processor: Processor
+    session: Session
+    work: Activity = field(default_factory=Activity)
 
-    def __iter__(self) -> Iterator[Outcome]:
-        captures, live = iter(self.mixer), bool(self.mixer.cameras)
+    def __iter__(self) -> Iterator[FrameResult]:
+        captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
         if live:
             yield from self._until_planned(captures)
-        if self.runner.options.objective == "throughput":
-            yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, self.runner.lanes)
+        if self.session.options.objective == "throughput":
+            yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, self.session.concurrency)
         else:
             for prepared in one_ahead(map(self._prepare, captures), perishable=live):
                 yield self._run(self._freshest(prepared))
 
-    def _until_planned(self, captures: Iterator[Capture]) -> Iterator[Outcome]:
+    def _until_planned(self, captures: Iterator[Capture]) -> Iterator[FrameResult]:
         """A model that takes any size is planned at its first frame, and no camera's frame should wait through that."""
         for capture in captures:
             prepared = self._prepare(capture)
@@ -57,8 +57,8 @@ class Loop:
                 yield prepared
                 continue
             try:
-                feed = checked_feed(self.runner.model, prepared.frame.feed)
-                with self.work.piece(), self.runner.strategy.lend(sizes_of(feed), feed):
+                feed = checked_feed(self.session.model, prepared.frame.feed)
+                with self.work.piece(), self.session.plans.lease(sizes_of(feed), feed):
                     pass
             except InputError as error:
                 yield replace(prepared, error=str(error))
@@ -66,31 +66,33 @@ class Loop:
             yield self._run(self._freshest(prepared))
             return
 
-    def _prepare(self, capture: Capture) -> Outcome:
+    def _prepare(self, capture: Capture) -> FrameResult:
         started = time.monotonic()
         try:
             with self.work.piece():
                 if isinstance(capture.content, Path) and capture.source.lower().endswith(ARRAYS):
-                    frame = self.interpreter.read_arrays(capture.source)
+                    frame = self.processor.read_arrays(capture.source)
                 else:
-                    frame = self.interpreter.prepare(capture.picture())
+                    frame = self.processor.prepare(capture.picture())
         except InputError as error:
-            return Outcome(capture, error=str(error))
-        return Outcome(capture, frame, stale_at=2 * time.monotonic() - started)
+            return FrameResult(capture, error=str(error))
+        return FrameResult(capture, frame, stale_at=2 * time.monotonic() - started)
 
-    def _freshest(self, prepared: Outcome) -> Outcome:
-        if prepared.frame and time.monotonic() > prepared.stale_at and (newer := self.mixer.newer(prepared.capture)):
+    def _freshest(self, prepared: FrameResult) -> FrameResult:
+        if (
+            prepared.frame
+            and time.monotonic() > prepared.stale_at
+            and (newer := self.multiplexer.newer(prepared.capture))
+        ):
             return self._prepare(newer)
         return prepared
 
-    def _run(self, prepared: Outcome) -> Outcome:
+    def _run(self, prepared: FrameResult) -> FrameResult:
         if prepared.frame is None:
             return prepared
         try:
             with self.work.piece():
-                outputs, report = self.runner.run(prepared.frame.feed)
+                outputs, report = self.session.run(prepared.frame.feed)
         except InputError as error:
             return replace(prepared, error=str(error))
-        return replace(
-            prepared, outputs=outputs, report=report, answer=self.interpreter.answer(prepared.frame, outputs)
-        )
+        return replace(prepared, outputs=outputs, report=report, answer=self.processor.answer(prepared.frame, outputs))

@@ -33,7 +33,7 @@ class Spread:
         return f"{self.total / self.count * 1e3:.0f} ms on average, {self.worst * 1e3:.0f} ms at worst"
 
 
-class Tally:
+class RunStats:
     """One thread adds, and any may read."""
 
     def __init__(self, cameras: Sequence[Account], *, emulated: bool) -> None:

@@ -12,7 +12,7 @@ from edge_agent.notify import Notifier
 log = logging.getLogger(__name__)
 
 
-class Work:
+class Activity:
     """The pieces of work that are under way, on any thread."""
 
     def __init__(self) -> None:
@@ -32,12 +32,12 @@ class Work:
 
 
 @contextmanager
-def supervised(notifier: Notifier) -> Iterator[Work]:
+def supervised(notifier: Notifier) -> Iterator[Activity]:
     """Ready on entry and stopping on exit. Between them the watchdog is fed, unless a piece of work is stuck.
 
     Frames cannot do the feeding: a camera may rightly give none for hours, and a restart would not bring it back.
     """
-    work, done = Work(), threading.Event()
+    work, done = Activity(), threading.Event()
 
     def feed() -> None:
         while not done.wait(notifier.interval):

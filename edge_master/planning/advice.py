@@ -18,10 +18,10 @@ def advice(model: Model, shapes: Mapping[str, Shape], options: Options, costs: C
         return []
     if not costs.agents:
         return ["No agent answered in time to be measured, so the gateway works alone."]
-    lines = [] if plan.seats else [f"Agents will not help here: {_cause(costs)}."]
+    lines = [] if plan.agent_indices else [f"Agents will not help here: {_cause(costs)}."]
     changes = []
     if costs.link.up < GIGABIT / 2:
-        agents = {seat: replace(agent, link=GIGABIT) for seat, agent in costs.agents.items()}
+        agents = {agent_index: replace(agent, link=GIGABIT) for agent_index, agent in costs.agents.items()}
         link = replace(
             costs.link, up=GIGABIT, down=GIGABIT, half_duplex=False, round_trip=min(costs.link.round_trip, 2e-3)
         )

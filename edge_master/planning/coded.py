@@ -38,8 +38,8 @@ def coded_choices(
                 # Filters that differ stay with their seats however agents rank, so that a new plan moves none.
                 order = team if split.groups == 1 else sorted(team)
                 ranked = [*order[: code.needed - own], *[GATEWAY] * own, *order[code.needed - own :]]
-                seats = tuple(seat for _, seat in sorted(zip(code.order, ranked, strict=True)))
-                yield _choice(layer, shape, code, cut_axis(height, width), seats, options, costs, load)
+                agent_indices = tuple(agent_index for _, agent_index in sorted(zip(code.order, ranked, strict=True)))
+                yield _choice(layer, shape, code, cut_axis(height, width), agent_indices, options, costs, load)
 
 
 def _choice(
@@ -47,7 +47,7 @@ def _choice(
     shape: Shape,
     code: Code,
     axis: Axis,
-    seats: tuple[int, ...],
+    agent_indices: tuple[int, ...],
     options: Options,
     costs: Costs,
     load: Workload,
@@ -59,8 +59,8 @@ def _choice(
     filters = code.groups_each * cut.block_shape[1] * layer.weight[0].nbytes
     macs, traffic = returned * layer.weight[0].size, filters + (8 if wire == "f32" else 12) * (sent + returned)
 
-    remote = [share for share in code.order if seats[share] != GATEWAY]
-    agents = [costs.agents[seats[share]] for share in remote]
+    remote = [share for share in code.order if agent_indices[share] != GATEWAY]
+    agents = [costs.agents[agent_indices[share]] for share in remote]
     first = {code.same_input[share]: share for share in reversed(remote)}
     # In passes over the values: a mixture reads every slab, and a result that is not plain enters every block.
     encoding = [
@@ -77,7 +77,7 @@ def _choice(
         down=np.full(len(remote), returned * WIRE_BYTES[wire] / link.down),
         decode=np.full(len(remote), (not mixed) * returned * gateway.decode[wire] + check + gateway.message / 2),
     )
-    own = len(seats) - len(remote)
+    own = len(agent_indices) - len(remote)
     seconds, results = first_decoded(shares, link, code.needed - own)
     if own:
         copies = slab * gateway.encode["f32"] + block * gateway.decode["f32"]
@@ -89,8 +89,8 @@ def _choice(
     seconds += float(load.seconds(0, (4 if layer.rectified else 12) * whole, gateway.speed))
 
     estimate = Estimate(seconds, len(remote) * sent * WIRE_BYTES[wire], round(results * returned * WIRE_BYTES[wire]))
-    step = CodedStep(layer.nodes, "", layer, code, axis, wire, seats, estimate)
-    risk = _chance_of_more(len(seats) - code.needed, [agent.stall_rate for agent in agents])
+    step = CodedStep(layer.nodes, "", layer, code, axis, wire, agent_indices, estimate)
+    risk = _chance_of_more(len(agent_indices) - code.needed, [agent.stall_rate for agent in agents])
     return Choice(step, seconds * (1 + STALL_PRICE * risk), filters / min(agent.memory for agent in agents))
 
 

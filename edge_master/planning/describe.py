@@ -11,13 +11,13 @@ def describe(model: Model, plan: Plan) -> list[dict[str, Any]]:
 
 
 def _record(model: Model, number: int, step: Step) -> dict[str, Any]:
-    seats = () if isinstance(step, LocalStep) else step.seats
+    agent_indices = () if isinstance(step, LocalStep) else step.agent_indices
     record: dict[str, Any] = {
         "step": number,
         "kind": kind(step),
         "name": title(model, step),
         "split": _split(step),
-        "agents": [seat for seat in seats if seat != GATEWAY],
+        "agents": [agent_index for agent_index in agent_indices if agent_index != GATEWAY],
         "why": step.why,
     }
     if estimate := step.estimate:
@@ -32,8 +32,8 @@ def _record(model: Model, number: int, step: Step) -> dict[str, Any]:
 def _split(step: Step) -> str:
     if isinstance(step, LocalStep):
         return ""
-    own = step.seats.count(GATEWAY)
-    agents = len(step.seats) - own
+    own = step.agent_indices.count(GATEWAY)
+    agents = len(step.agent_indices) - own
     gateway = " + gateway" if own else ""
     if isinstance(step, CodedStep):
         along = " by width" if step.axis == 3 and step.code.split.slabs > 1 else ""

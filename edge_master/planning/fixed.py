@@ -50,8 +50,8 @@ def every_conv_plan(model: Model, shapes: Mapping[str, Shape], options: Options,
         else:
             why = "the split that was asked for" if options.split else "the cheapest split in the paper's cost model"
         code = make_code(options.code, agents, split)
-        seats = tuple(range(agents))
-        coded.append(CodedStep(layer.nodes, why, layer, code, axis, options.wire, seats))
+        agent_indices = tuple(range(agents))
+        coded.append(CodedStep(layer.nodes, why, layer, code, axis, options.wire, agent_indices))
     return Plan(fill_with_local(model, coded, "only convolutions are coded in this plan"))
 
 

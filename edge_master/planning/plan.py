@@ -11,7 +11,7 @@ from edge_master.graph.model import Model
 from edge_master.graph.regions import Region
 
 GATEWAY = -1  # in place of an agent's seat
-WEIGHTS_SHARE = 0.8  # of an agent's memory budget; activations need the rest
+WEIGHTS_FRACTION = 0.8  # of an agent's memory budget; activations need the rest
 # A late result costs its step's time over again, and it is the worst frames that users notice.
 STALL_PRICE = 4.0
 TILE_HOLDERS = 3  # agents that hold a tile's subgraph: its own, and two that can take over
@@ -41,7 +41,7 @@ class CodedStep:
     code: Code
     axis: Axis
     wire: Wire
-    seats: tuple[int, ...]  # by share
+    agent_indices: tuple[int, ...]  # by share
     estimate: Estimate | None = None
 
 
@@ -50,7 +50,7 @@ class TiledStep:
     nodes: range
     why: str
     tiles: tuple[Region, ...]  # of the last node's output, in the order of sending
-    seats: tuple[int, ...]  # by tile
+    agent_indices: tuple[int, ...]  # by tile
     wire: Wire
     estimate: Estimate
 
@@ -61,7 +61,7 @@ class WholeStep:
 
     nodes: range
     why: str
-    seats: tuple[int, ...]
+    agent_indices: tuple[int, ...]
     estimate: Estimate  # for each frame, with all devices at work
     slowest: float  # seconds for one frame on the slowest of them
 
@@ -80,10 +80,10 @@ class Plan:
         return sum(estimates) if estimates else None
 
     @property
-    def seats(self) -> frozenset[int]:
+    def agent_indices(self) -> frozenset[int]:
         """The agents that take part."""
         remote = (step for step in self.steps if not isinstance(step, LocalStep))
-        return frozenset(seat for step in remote for seat in step.seats) - {GATEWAY}
+        return frozenset(agent_index for step in remote for agent_index in step.agent_indices) - {GATEWAY}
 
     @property
     def overlapped(self) -> bool:
@@ -91,12 +91,12 @@ class Plan:
         return any(isinstance(step, WholeStep) for step in self.steps)
 
     def summary(self) -> str:
-        if not self.seats:
+        if not self.agent_indices:
             return "agents would not make this faster, so the gateway works alone; `edge-master plan` says why"
         kinds = Counter(kind(step) for step in self.steps)
         steps = ", ".join(f"{count} {name}" for name, count in kinds.items())
         gain = f"; predicted {self.alone / self.seconds:.1f}× the gateway alone" if self.alone and self.seconds else ""
-        return f"plan: {steps} steps on {len(self.seats)} agents{gain}"
+        return f"plan: {steps} steps on {len(self.agent_indices)} agents{gain}"
 
 
 def kind(step: Step) -> str:

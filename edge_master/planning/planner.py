@@ -18,7 +18,7 @@ from edge_master.planning.fixed import fill_with_local
 from edge_master.planning.options import Options
 from edge_master.planning.plan import (
     GATEWAY,
-    WEIGHTS_SHARE,
+    WEIGHTS_FRACTION,
     Choice,
     Estimate,
     LocalStep,
@@ -68,7 +68,7 @@ def _remote_steps(
     # Memory gets a price in seconds, raised until the cheapest plan fits.
     for price in (0, *np.geomspace(0.002, 20, 21) * local[-1]):
         path = _cheapest_path(ending, local, price)
-        if sum(choice.memory for choice in path) <= WEIGHTS_SHARE:
+        if sum(choice.memory for choice in path) <= WEIGHTS_FRACTION:
             return [(tiler.refine(choice) if isinstance(choice.step, TiledStep) else choice).step for choice in path]
     return []
 
@@ -79,14 +79,14 @@ def _teams(costs: Costs) -> list[tuple[int, ...]]:
     fastest = max(agent.speed.macs for agent in agents.values())
     roomiest = max(agent.memory for agent in agents.values())
 
-    def grade(seat: int) -> tuple[bool, int, int]:
+    def grade(agent_index: int) -> tuple[bool, int, int]:
         """Equal within the noise of measurement, so that planning again keeps the order and moves no weights."""
-        agent = agents[seat]
+        agent = agents[agent_index]
         slower = max(fastest / agent.speed.macs, costs.link.up / agent.link)
         return agent.stall_rate > 0, int(math.log(slower, 1.3)), int(math.log(roomiest / agent.memory, 3))
 
     ranked = sorted(sorted(agents), key=grade)
-    last_of_grade = {grade(seat): size for size, seat in enumerate(ranked, 1)}
+    last_of_grade = {grade(agent_index): size for size, agent_index in enumerate(ranked, 1)}
     sizes = {size for size in (*_TEAM_SIZES, *last_of_grade.values()) if size <= len(ranked)}
     return [tuple(ranked[:size]) for size in sorted(sizes)]
 
@@ -135,12 +135,16 @@ def _whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load:
     sent, received = sizes
     link, gateway = costs.link, costs.gateway
     seconds = {
-        seat: float(load.node_seconds(agent.speed).sum())
-        for seat, agent in costs.agents.items()
-        if graph.weight_bytes <= WEIGHTS_SHARE * agent.memory
+        agent_index: float(load.node_seconds(agent.speed).sum())
+        for agent_index, agent in costs.agents.items()
+        if graph.weight_bytes <= WEIGHTS_FRACTION * agent.memory
     }
     own = float(load.node_seconds(gateway.crowded).sum())
-    team = {seat: time for seat, time in seconds.items() if time <= SLOWEST_WHOLE * min(own, *seconds.values())}
+    team = {
+        agent_index: time
+        for agent_index, time in seconds.items()
+        if time <= SLOWEST_WHOLE * min(own, *seconds.values())
+    }
     if not team or max(sizes) >= limits.MESSAGE_BYTES or not _agents_accept(model):
         return []
     up, down = sent / link.up, received / link.down

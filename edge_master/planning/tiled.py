@@ -11,7 +11,7 @@ from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, walk_back
 from edge_master.planning.costs import WIRE_BYTES, Costs, Workload
-from edge_master.planning.plan import GATEWAY, STALL_PRICE, TILE_HOLDERS, WEIGHTS_SHARE, Choice, Estimate, TiledStep
+from edge_master.planning.plan import GATEWAY, STALL_PRICE, TILE_HOLDERS, WEIGHTS_FRACTION, Choice, Estimate, TiledStep
 from edge_master.planning.timeline import Shares, all_decoded, with_overheads
 
 LONGEST_STRETCH = 120  # nodes; long before this, every tile needs the whole input
@@ -19,17 +19,17 @@ LONGEST_STRETCH = 120  # nodes; long before this, every tile needs the whole inp
 
 @dataclass(frozen=True)
 class Layout:
-    """Bands of cells. Sizes are the devices' parts of the area, in the order of `seats`; the gateway is last."""
+    """Bands of cells. `sizes` are the devices' parts of the area, ordered as `agent_indices`, gateway last."""
 
-    seats: tuple[int, ...]
+    agent_indices: tuple[int, ...]
     sizes: tuple[float, ...]
     bands: int
 
     def tiles(self, height: int, width: int) -> list[Region] | None:
         """None if some device would get nothing."""
         # The gateway sends no input, and so loses least by an inner cell, whose overlap is the largest.
-        places = list(range(len(self.seats) - 1))
-        places.insert(len(self.seats) // 2, len(self.seats) - 1)
+        places = list(range(len(self.agent_indices) - 1))
+        places.insert(len(self.agent_indices) // 2, len(self.agent_indices) - 1)
         ends = [round(band * len(places) / self.bands) for band in range(self.bands + 1)]
         bands = [places[start:stop] for start, stop in itertools.pairwise(ends)]
         tall = height >= width
@@ -62,7 +62,7 @@ class Tiler:
         self._layouts = []
         for team in teams:
             count = len(team) + 1
-            speeds = [costs.agents[seat].speed.macs for seat in team]
+            speeds = [costs.agents[agent_index].speed.macs for agent_index in team]
             root = math.isqrt(count)
             # Agents wait their turn on the link. The more that matters, the less the last should get, and the more
             # the gateway.
@@ -80,10 +80,10 @@ class Tiler:
         step = choice.step
         assert isinstance(step, TiledStep)
         random = np.random.default_rng(0)
-        layouts = [layout for layout in self._layouts if layout.seats == step.seats]
+        layouts = [layout for layout in self._layouts if layout.agent_indices == step.agent_indices]
         for reach in (0.3, 0.25, 0.2, 0.15, 0.1, 0.1, 0.05, 0.05):
             nudged = [
-                replace(layout, sizes=tuple(layout.sizes * np.exp(random.normal(0, reach, len(step.seats)))))
+                replace(layout, sizes=tuple(layout.sizes * np.exp(random.normal(0, reach, len(step.agent_indices)))))
                 for layout in itertools.islice(itertools.cycle(layouts), 48)
             ]
             ((choice, layouts),) = self._best(step.nodes[-1], layouts + nudged, step.nodes[0])
@@ -113,12 +113,12 @@ class Tiler:
             sent = table.spread(sum(_area(box) * math.prod(self._shapes[n][:2]) for n, box in reach.inputs.items()))
             seconds = self._seconds(table, sent, returned, table.spread(macs), table.spread(traffic))
             held = weights * table.memory
-            ranked = np.lexsort((seconds * table.risk, held > WEIGHTS_SHARE)).tolist()
+            ranked = np.lexsort((seconds * table.risk, held > WEIGHTS_FRACTION)).tolist()
             best = ranked[0]
             layout, tiles = grids[best]
             size = WIRE_BYTES[self._wire]
             estimate = Estimate(float(seconds[best]), *(int(n[best, :-1].sum()) * size for n in (sent, returned)))
-            step = TiledStep(range(first, last + 1), "", tuple(tiles), layout.seats, self._wire, estimate)
+            step = TiledStep(range(first, last + 1), "", tuple(tiles), layout.agent_indices, self._wire, estimate)
             leaders = {grids[index][0].bands: grids[index][0] for index in reversed(ranked)}
             yield Choice(step, float(seconds[best] * table.risk[best]), float(held[best])), list(leaders.values())
             if only is not None:
@@ -146,10 +146,10 @@ class _Table:
     """Layouts side by side: a row each, with the agents from the left and the gateway in the last column."""
 
     def __init__(self, layouts: Sequence[Layout], costs: Costs) -> None:
-        self.used = np.zeros((len(layouts), max(len(layout.seats) for layout in layouts)), bool)
+        self.used = np.zeros((len(layouts), max(len(layout.agent_indices) for layout in layouts)), bool)
         for row, layout in zip(self.used, layouts, strict=True):
-            row[: len(layout.seats) - 1] = row[-1] = True
-        agents = [costs.agents.get(seat) for layout in layouts for seat in layout.seats]
+            row[: len(layout.agent_indices) - 1] = row[-1] = True
+        agents = [costs.agents.get(agent_index) for layout in layouts for agent_index in layout.agent_indices]
         speeds = [agent.speed if agent else costs.gateway.crowded for agent in agents]
         self.macs = self.spread([speed.macs for speed in speeds], 1)
         self.traffic = self.spread([speed.traffic for speed in speeds], 1)

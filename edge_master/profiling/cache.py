@@ -33,8 +33,8 @@ def read_costs(fleet: Fleet) -> Costs | None:
             ),
             LinkCosts(_size(link["up"]), _size(link["down"]), bool(link["half_duplex"]), _size(link["round_trip"])),
             {
-                int(seat): AgentCosts(_speed(agent["speed"]), _size(agent["link"]), int(_size(agent["memory"])))
-                for seat, agent in stored["agents"].items()
+                int(agent_index): AgentCosts(_speed(agent["speed"]), _size(agent["link"]), int(_size(agent["memory"])))
+                for agent_index, agent in stored["agents"].items()
             },
         )
     return None
@@ -52,8 +52,8 @@ def write_costs(fleet: Fleet, costs: Costs) -> None:
 def _path(fleet: Fleet) -> Path:
     """Named after everything that would change the measurements and can be seen without making them."""
     agents = [
-        (peer.address, peer.status and (peer.status.identity, peer.status.threads, peer.status.memory_budget))
-        for peer in fleet.peers
+        (agent.address, agent.status and (agent.status.identity, agent.status.threads, agent.status.memory_budget))
+        for agent in fleet.agents
     ]
     key = repr((platform.node(), fleet.clock.threads, fleet.roster.keys is not None, agents))
     return cache_dir() / "measurements" / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"

@@ -71,7 +71,7 @@ def _keep_gateway(costs: Costs, earlier: Costs | None) -> Costs:
     return replace(costs, gateway=replace(earlier.gateway, message=costs.gateway.message))
 
 
-class Survey:
+class Profiler:
     """The measurements of one cluster, kept for all its sessions and, if `lasting`, on disk for later runs."""
 
     def __init__(self, fleet: Fleet, *, lasting: bool) -> None:
@@ -84,7 +84,12 @@ class Survey:
         self._link = microbenchmarks.link_probe()
 
     def measure(
-        self, seats: Collection[int], unsteady: Collection[int] = (), *, retry: bool = False, afresh: bool = False
+        self,
+        agent_indices: Collection[int],
+        unsteady: Collection[int] = (),
+        *,
+        retry: bool = False,
+        afresh: bool = False,
     ) -> Costs:
         """Costs with those of these agents that can be measured.
 
@@ -94,47 +99,54 @@ class Survey:
         with self._lock:
             if self._costs is None and self._lasting and not afresh:
                 self._costs = read_costs(fleet)
-            runs = {(seat, fleet.peers[seat].run) for seat in seats}
+            runs = {(agent_index, fleet.agents[agent_index].run) for agent_index in agent_indices}
             known = self._costs.agents if self._costs else {}
-            strangers = [seat for seat, run in runs if seat not in known and (retry or (seat, run) not in self._tried)]
+            strangers = [
+                agent_index
+                for agent_index, run in runs
+                if agent_index not in known and (retry or (agent_index, run) not in self._tried)
+            ]
             if self._costs is None or afresh or self._any_prompt(strangers):
-                self._costs = _keep_gateway(self._measure(sorted(seats)), self._costs)
+                self._costs = _keep_gateway(self._measure(sorted(agent_indices)), self._costs)
                 if self._lasting and self._costs.agents and not fleet.closed:
                     write_costs(fleet, self._costs)
             self._tried = runs
             fleet.link_rate = self._costs.link.up
             now = self._clock.now()
             with fleet.changed:
-                rates = {seat: max(UNSTEADY_RATE, fleet.peers[seat].stall_rate(now)) for seat in unsteady}
+                rates = {
+                    agent_index: max(UNSTEADY_RATE, fleet.agents[agent_index].stall_rate(now))
+                    for agent_index in unsteady
+                }
             agents = {
-                seat: replace(agent, stall_rate=rates.get(seat, 0.0))
-                for seat, agent in self._costs.agents.items()
-                if seat in seats
+                agent_index: replace(agent, stall_rate=rates.get(agent_index, 0.0))
+                for agent_index, agent in self._costs.agents.items()
+                if agent_index in agent_indices
             }
-            return replace(self._costs, agents=agents, absent=len(fleet.peers) - len(agents))
+            return replace(self._costs, agents=agents, absent=len(fleet.agents) - len(agents))
 
-    def _measure(self, seats: list[int]) -> Costs:
-        log.info("measuring the gateway, %d agents and the link", len(seats))
+    def _measure(self, agent_indices: list[int]) -> Costs:
+        log.info("measuring the gateway, %d agents and the link", len(agent_indices))
         fleet = self._fleet
-        with self._placed(seats, self._link, self._convolution, self._memory):
+        with self._placed(agent_indices, self._link, self._convolution, self._memory):
             self.measuring, fleet.link_rate = True, math.inf
             local = [LocalGraph(lambda: self._convolution, self._clock), LocalGraph(lambda: self._memory, self._clock)]
             alone = _speed(*(time_graph(graph, {"x": _ONE}, self._clock) for graph in local))
-            prompt = self._prompt(seats)
+            prompt = self._prompt(agent_indices)
             link, message = self._measure_link(prompt)
             convolution, own_convolution = self._measure_work(prompt, self._convolution, local[0])
             memory, own_memory = self._measure_work(list(convolution), self._memory, local[1])
             agents = {}
-            for seat in memory:
-                status = fleet.peers[seat].status
+            for agent_index in memory:
+                status = fleet.agents[agent_index].status
                 assert status is not None
-                solo = min(self._transfer([seat], LINK_BYTES // 6, 0, link.round_trip) for _ in range(2))
+                solo = min(self._transfer([agent_index], LINK_BYTES // 6, 0, link.round_trip) for _ in range(2))
                 # One short transfer is noisy, so it counts only where it shows a much slower link than the others'.
                 rate = LINK_BYTES / 6 / solo if solo < math.inf and LINK_BYTES / 6 / solo < link.up / 2 else link.up
                 # Waiting for a shared core must count against an agent, but would swamp the short memory probe.
-                waited = max(convolution[seat].waited - link.round_trip, convolution[seat].worked)
-                agents[seat] = AgentCosts(
-                    _speed(waited, max(memory[seat].worked, 1e-6)), rate, max(1, status.memory_budget)
+                waited = max(convolution[agent_index].waited - link.round_trip, convolution[agent_index].worked)
+                agents[agent_index] = AgentCosts(
+                    _speed(waited, max(memory[agent_index].worked, 1e-6)), rate, max(1, status.memory_budget)
                 )
             encode, decode = self._measure_wires()
             return Costs(
@@ -142,74 +154,82 @@ class Survey:
             )
 
     @contextmanager
-    def _placed(self, seats: list[int], *graphs: Subgraph) -> Iterator[None]:
+    def _placed(self, agent_indices: list[int], *graphs: Subgraph) -> Iterator[None]:
         fleet = self._fleet
 
-        def lacks(seat: int) -> bool:
-            peer = fleet.peers[seat]
-            return peer.usable and any(graph.digest in digests for graph in peer.upload.pending())
+        def lacks(agent_index: int) -> bool:
+            agent = fleet.agents[agent_index]
+            return agent.usable and any(graph.digest in digests for graph in agent.upload.pending())
 
         digests = {graph.digest for graph in graphs}
-        fleet.want(self, dict.fromkeys(seats, graphs))
+        fleet.want(self, dict.fromkeys(agent_indices, graphs))
         try:
-            self._until(lambda: not any(map(lacks, seats)), 30)
+            self._until(lambda: not any(map(lacks, agent_indices)), 30)
             yield
         finally:
             self.measuring = False
             fleet.want(self, {})
 
-    def _any_prompt(self, seats: list[int]) -> bool:
+    def _any_prompt(self, agent_indices: list[int]) -> bool:
         """Whether measuring again could add one of these agents. Finding out disturbs no other."""
-        with self._placed(seats, self._link):
-            return bool(self._prompt(seats))
+        with self._placed(agent_indices, self._link):
+            return bool(self._prompt(agent_indices))
 
-    def _prompt(self, seats: list[int]) -> list[int]:
+    def _prompt(self, agent_indices: list[int]) -> list[int]:
         """The agents that answer an empty task at once at least one time in three. The rest could never pay."""
         best: dict[int, float] = {}
         for _ in range(3):
-            waiting = [seat for seat in seats if best.get(seat, math.inf) > 0.25]
-            for seat, timing in self._round({seat: [_ONE] for seat in waiting}, self._link, 1.2).items():
-                best[seat] = min(timing.waited, best.get(seat, math.inf))
-        return [seat for seat in seats if best.get(seat, math.inf) <= 0.25]
+            waiting = [agent_index for agent_index in agent_indices if best.get(agent_index, math.inf) > 0.25]
+            for agent_index, timing in self._round(
+                {agent_index: [_ONE] for agent_index in waiting}, self._link, 1.2
+            ).items():
+                best[agent_index] = min(timing.waited, best.get(agent_index, math.inf))
+        return [agent_index for agent_index in agent_indices if best.get(agent_index, math.inf) <= 0.25]
 
-    def _measure_link(self, seats: list[int]) -> tuple[LinkCosts, float]:
+    def _measure_link(self, agent_indices: list[int]) -> tuple[LinkCosts, float]:
         """The link's costs, and the gateway's for one message. Stalls only add time, so the best of a few counts."""
-        trips = [self._transfer([seat], 0, 0, 0) for seat in (seats * 18)[:18]][6:]  # the first ones warm up
+        trips = [self._transfer([agent_index], 0, 0, 0) for agent_index in (agent_indices * 18)[:18]][
+            6:
+        ]  # the first ones warm up
         round_trip = statistics.median_low(trips or [math.inf])
         if round_trip == math.inf:
             return LinkCosts(1e6, 1e6, False, 1.0), 0.0
-        size = LINK_BYTES // len(seats)
-        up, down = (self._rate(seats, *sizes, round_trip) for sizes in ((size, 0), (0, size)))
+        size = LINK_BYTES // len(agent_indices)
+        up, down = (self._rate(agent_indices, *sizes, round_trip) for sizes in ((size, 0), (0, size)))
         # A link that carries both ways at once takes no longer over both than over one.
-        both = self._rate(seats, size, size, round_trip)
-        return LinkCosts(up, down, both < 1.4 * min(up, down), round_trip), self._measure_message(seats)
+        both = self._rate(agent_indices, size, size, round_trip)
+        return LinkCosts(up, down, both < 1.4 * min(up, down), round_trip), self._measure_message(agent_indices)
 
-    def _measure_message(self, seats: list[int]) -> float:
+    def _measure_message(self, agent_indices: list[int]) -> float:
         """Each send follows a wait, as in a frame. In a tight loop, with warm caches, it takes a fraction as long."""
         sends: list[float] = []
-        for seat in (seats * 9)[:9]:
+        for agent_index in (agent_indices * 9)[:9]:
             self._round(
-                {seat: [_ONE]}, self._link, PROBE_SECONDS, lambda start: sends.append(self._clock.now() - start)
+                {agent_index: [_ONE]}, self._link, PROBE_SECONDS, lambda start: sends.append(self._clock.now() - start)
             )
         return max(2 * statistics.median(sends), 1e-6)  # taking the result costs about as much
 
-    def _rate(self, seats: list[int], up: int, down: int, round_trip: float) -> float:
+    def _rate(self, agent_indices: list[int], up: int, down: int, round_trip: float) -> float:
         """Bytes a second to and from these agents. One that stalls is left out of the sum."""
         rates = [1e6]
         for _ in range(3):
-            tasks = {seat: _link_tasks(up, down) for seat in seats}
+            tasks = {agent_index: _link_tasks(up, down) for agent_index in agent_indices}
             times = sorted(timing.waited for timing in self._round(tasks, self._link, PROBE_SECONDS).values())
             if times := [seconds for seconds in times if seconds < 1.5 * times[0] + 0.05 or seconds < 0.5]:
                 rates.append(len(times) * (up + down) / max(times[-1] - round_trip, times[-1] / 2))
         return max(rates)
 
-    def _transfer(self, seats: list[int], up: int, down: int, round_trip: float) -> float:
-        times = self._round({seat: _link_tasks(up, down) for seat in seats}, self._link, PROBE_SECONDS)
-        return max(max(times.values()).waited - round_trip, 1e-5) if len(times) == len(seats) else math.inf
+    def _transfer(self, agent_indices: list[int], up: int, down: int, round_trip: float) -> float:
+        times = self._round(
+            {agent_index: _link_tasks(up, down) for agent_index in agent_indices}, self._link, PROBE_SECONDS
+        )
+        return max(max(times.values()).waited - round_trip, 1e-5) if len(times) == len(agent_indices) else math.inf
 
-    def _measure_work(self, seats: list[int], graph: Subgraph, local: LocalGraph) -> tuple[dict[int, Timing], float]:
+    def _measure_work(
+        self, agent_indices: list[int], graph: Subgraph, local: LocalGraph
+    ) -> tuple[dict[int, Timing], float]:
         """Typical seconds on each agent and on the gateway, all working at once."""
-        times: dict[int, list[Timing]] = {seat: [] for seat in seats}
+        times: dict[int, list[Timing]] = {agent_index: [] for agent_index in agent_indices}
         own: list[float] = []
 
         def meanwhile(start: float) -> None:
@@ -217,10 +237,12 @@ class Survey:
             own.append(self._clock.now() - start)
 
         for _ in range(4):
-            for seat, timing in self._round({seat: [_ONE] for seat in seats}, graph, PROBE_SECONDS, meanwhile).items():
-                times[seat].append(timing)
+            for agent_index, timing in self._round(
+                {agent_index: [_ONE] for agent_index in agent_indices}, graph, PROBE_SECONDS, meanwhile
+            ).items():
+                times[agent_index].append(timing)
         # The second best, as the first run warms up and any may stall.
-        return {seat: sorted(seen)[:2][-1] for seat, seen in times.items() if seen}, sorted(own)[1]
+        return {agent_index: sorted(seen)[:2][-1] for agent_index, seen in times.items() if seen}, sorted(own)[1]
 
     def _measure_wires(self) -> tuple[dict[Wire, float], dict[Wire, float]]:
         """Seconds a value to put a tile on the wire, and to take one off."""
@@ -240,23 +262,23 @@ class Survey:
     ) -> dict[int, Timing]:
         """The last result's timing, for each agent that returned all of its own in time."""
         fleet = self._fleet
-        self._until(lambda: not any(fleet.peers[seat].flights for seat in tasks), 1.0)
-        ticket, submitted = fleet.open(), 0
+        self._until(lambda: not any(fleet.agents[agent_index].flights for agent_index in tasks), 1.0)
+        handle, submitted = fleet.open(), 0
         try:
             with self._clock.working():
-                for seat, inputs in tasks.items():
+                for agent_index, inputs in tasks.items():
                     for share, x in enumerate(inputs):
-                        task = Task(ticket.number, share, graph.digest, (x,))
-                        submitted += fleet.submit(ticket, seat, task, min(patience, 0.4)) is not None
+                        task = Task(handle.number, share, graph.digest, (x,))
+                        submitted += fleet.submit(handle, agent_index, task, min(patience, 0.4)) is not None
                 if meanwhile:
-                    meanwhile(ticket.opened)
-            self._until(lambda: len(ticket.arrivals) >= submitted, patience)
+                    meanwhile(handle.opened)
+            self._until(lambda: len(handle.arrivals) >= submitted, patience)
         finally:
-            fleet.settle(ticket)
-        times: dict[int, list[Timing]] = {seat: [] for seat in tasks}
-        for seat, _, result, at in ticket.arrivals:
-            times[seat] += [Timing(at - ticket.opened, result.seconds)] if result else []
-        return {seat: max(seen) for seat, seen in times.items() if len(seen) == len(tasks[seat])}
+            fleet.settle(handle)
+        times: dict[int, list[Timing]] = {agent_index: [] for agent_index in tasks}
+        for agent_index, _, result, at in handle.arrivals:
+            times[agent_index] += [Timing(at - handle.opened, result.seconds)] if result else []
+        return {agent_index: max(seen) for agent_index, seen in times.items() if len(seen) == len(tasks[agent_index])}
 
     def _until(self, done: Callable[[], bool], seconds: float) -> None:
         deadline = self._clock.now() + seconds

@@ -30,9 +30,9 @@ class Detector:
     """A served model with a YOLO head, between Frigate's pixels and its boxes."""
 
     def __init__(self, served: Served) -> None:
-        if served.interpreter is None or served.interpreter.head is None:
+        if served.processor is None or served.processor.head is None:
             raise ModelError(f"{served.name} is not read as a YOLO detector; serve one, with --head if it needs that")
-        self.name, self._model, self._interpreter = served.name, served.model, served.interpreter
+        self.name, self._model, self._interpreter = served.name, served.model, served.processor
         # A white picture shows the input's layout, type and range.
         ((self._input, white),) = self._interpreter.prepare(Image.new("RGB", (64, 64), "white")).feed.items()
         self._dtype, self._channels_first, self._unit_range = white.dtype, white.shape[1] <= 3, white.max() <= 1

@@ -20,7 +20,7 @@ from edge_master.serving.bodies import Account, Memory, accepted_coding, compres
 from edge_master.serving.service import Answer, Served, Service
 from edge_master.serving.tensors import VERSION, Inference, datatypes, read_request, write_response
 from edge_master.vision.pictures import decode_picture
-from edge_master.vision.processor import Frame, Interpreter
+from edge_master.vision.processor import Frame, Processor
 
 log = logging.getLogger(__name__)
 
@@ -62,17 +62,17 @@ class Frames:
         return write() if size <= (_QUICK_BINARY if raw else _QUICK_JSON) else await self._aside(served, write)
 
     async def picture(self, request: Request, served: Served, account: Account) -> Reply:
-        if (interpreter := served.interpreter) is None:
+        if (processor := served.processor) is None:
             raise InputError(f"it is not known how to prepare pictures for {served.name}; send it tensors")
-        source, frame = await self._read_picture(request, served, interpreter, account)
-        if interpreter.assumed and served.name not in self._noticed:
+        source, frame = await self._read_picture(request, served, processor, account)
+        if processor.assumed and served.name not in self._noticed:
             self._noticed.add(served.name)
-            log.warning("%s: %s", served.name, interpreter.assumed)
+            log.warning("%s: %s", served.name, processor.assumed)
         outputs, report = await self._run(request, served, frame.feed)
-        answer = await self._aside(served, partial(interpreter.answer, frame, outputs))
-        site = self.service.site
+        answer = await self._aside(served, partial(processor.answer, frame, outputs))
+        cluster = self.service.cluster
         record = {"frame": 0, "source": source} | answer | report.summary()
-        text = json.dumps(record | ({"emulated": site.label} if site.emulation else {}))
+        text = json.dumps(record | ({"emulated": cluster.label} if cluster.emulation else {}))
         return f"{text}\n".encode(), {"content-type": "application/json"}
 
     async def _read_tensors(self, request: Request, served: Served, account: Account) -> Inference:
@@ -88,14 +88,14 @@ class Frames:
         return await self._aside(served, read)
 
     async def _read_picture(
-        self, request: Request, served: Served, interpreter: Interpreter, account: Account
+        self, request: Request, served: Served, processor: Processor, account: Account
     ) -> tuple[str, Frame]:
         body = await read_body(request, account, partial(self._check_room, served))
 
         def prepare() -> tuple[str, Frame]:
             name, content = uploaded_file(body, request.headers.get("content-type", ""))
             # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
-            return name or "-", replace(interpreter.prepare(decode_picture(io.BytesIO(content))), picture=None)
+            return name or "-", replace(processor.prepare(decode_picture(io.BytesIO(content))), picture=None)
 
         return await self._aside(served, prepare)
 

@@ -30,8 +30,8 @@ class Metrics(Collector):
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
-        for peer in service.site.fleet.peers:
-            self._late.labels(peer.address)
+        for agent in service.cluster.fleet.agents:
+            self._late.labels(agent.address)
         service.watchers.append(self._count_frame)
 
     def count_response(self, status: int) -> None:
@@ -54,10 +54,10 @@ class Metrics(Collector):
             refused.add_metric([name], self._service.refused[name])
         up = GaugeMetricFamily("fcdcc_agent_up", "1 if the agent answers and its results are taken.", labels=["agent"])
         heat = GaugeMetricFamily("fcdcc_agent_temperature_celsius", "Where the device tells it.", labels=["agent"])
-        for peer in self._service.site.fleet.peers:
-            up.add_metric([peer.address], peer.usable)
-            if peer.up and peer.status and isinstance(celsius := peer.status.health.get("temperature"), int | float):
-                heat.add_metric([peer.address], celsius)
+        for agent in self._service.cluster.fleet.agents:
+            up.add_metric([agent.address], agent.usable)
+            if agent.up and agent.status and isinstance(celsius := agent.status.health.get("temperature"), int | float):
+                heat.add_metric([agent.address], celsius)
         yield from (waiting, refused, up, heat)
 
     def _follow_models(self, served: set[str]) -> None:

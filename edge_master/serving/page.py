@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute, Route
 
-from edge_master.cluster.agent import Peer
+from edge_master.cluster.agent import RemoteAgent
 from edge_master.cluster.fleet import Fleet
 from edge_master.execution.plan_manager import UNSTEADY
 from edge_master.execution.report import FrameReport
@@ -49,44 +49,49 @@ def _file(path: Path) -> Route:
 
 def _status(service: Service, wanted: str) -> dict[str, Any]:
     """Of the wanted model, or else of the first."""
-    site, models, now = service.site, service.models, time.monotonic()
+    cluster, models, now = service.cluster, service.models, time.monotonic()
     served = models.get(wanted) or next(iter(models.values()), None)
     history = service.history()
     late = history[-1].report.stragglers if history and now - history[-1].time < RECENT_SECONDS else []
-    with site.fleet.changed:
-        agents = [_agent(site.fleet, peer, late) for peer in site.fleet.peers]
+    with cluster.fleet.changed:
+        agents = [_agent(cluster.fleet, agent, late) for agent in cluster.fleet.agents]
     return {
-        "figures": site.label,
-        "emulated": site.emulation is not None,
-        "simulated": site.simulation is not None,
-        "caveats": site.caveats(),
+        "figures": cluster.label,
+        "emulated": cluster.emulation is not None,
+        "simulated": cluster.simulation is not None,
+        "caveats": cluster.caveats(),
         "agents": agents,
         "models": list(models),
         "model": served and _model(service, served, [frame for frame in history if frame.model == served.name], now),
     }
 
 
-def _agent(fleet: Fleet, peer: Peer, late: Sequence[str]) -> dict[str, Any]:
+def _agent(fleet: Fleet, agent: RemoteAgent, late: Sequence[str]) -> dict[str, Any]:
     now = fleet.clock.now()
-    if not peer.usable:
-        state, note = "set aside" if peer.aside else "down", fleet.problem(peer)
-    elif peer.overdue(now):
+    if not agent.usable:
+        state, note = "set aside" if agent.aside else "down", fleet.problem(agent)
+    elif agent.overdue(now):
         state, note = "late", "it holds a task that is overdue"
-    elif peer.address in late:
+    elif agent.address in late:
         state, note = "late", "it missed part of the last frame"
-    elif (rate := peer.stall_rate(now)) > UNSTEADY:
+    elif (rate := agent.stall_rate(now)) > UNSTEADY:
         state, note = "unsteady", f"{rate:.0%} of its recent tasks stalled"
     else:
         state, note = "up", ""
-    health = peer.status.health if peer.status else {}
+    health = agent.status.health if agent.status else {}
     # They are an agent's word, and JSON has no NaN. Those of an agent that is down are stale.
-    readings = {key: health.get(key) for key in _READINGS if peer.up}
+    readings = {key: health.get(key) for key in _READINGS if agent.up}
     numbers = {key: value for key, value in readings.items() if isinstance(value, int | float) and math.isfinite(value)}
-    return {"address": peer.address, "host": str(health.get("host") or "")[:64], "state": state, "note": note} | numbers
+    return {
+        "address": agent.address,
+        "host": str(health.get("host") or "")[:64],
+        "state": state,
+        "note": note,
+    } | numbers
 
 
 def _model(service: Service, served: Served, frames: Sequence[Finished], now: float) -> dict[str, Any]:
-    plan = served.runner.strategy.plan
+    plan = served.session.plans.plan
     return {
         "name": served.name,
         "pending": service.pending().get(served.name, 0),

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 from edge_master.errors import FcdccError, OptionError
 from edge_master.execution.report import FrameReport
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.sim.cluster import Site
-from edge_master.vision.processor import Interpreter
+from edge_master.sim.cluster import ClusterHandle
+from edge_master.vision.processor import Processor
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +38,12 @@ class Loaded:
     name: str
     path: Path
     model: Model
-    interpreter: Interpreter | None
+    processor: Processor | None
 
 
 @dataclass(frozen=True)
 class Served(Loaded):
-    runner: Runner
+    session: Session
 
 
 class Finished(NamedTuple):
@@ -52,8 +52,8 @@ class Finished(NamedTuple):
     report: FrameReport
 
 
-def _plain_interpreter(model: Model, path: Path) -> Interpreter:
-    return Interpreter(model, path, pictures=False)
+def _plain_processor(model: Model, path: Path) -> Processor:
+    return Processor(model, path, pictures=False)
 
 
 class Service:
@@ -64,14 +64,14 @@ class Service:
 
     def __init__(
         self,
-        site: Site,
+        cluster: ClusterHandle,
         options: Options,
         models: Sequence[Loaded] = (),
         *,
         queue: int = 8,
-        interpret: Callable[[Model, Path], Interpreter] = _plain_interpreter,
+        interpret: Callable[[Model, Path], Processor] = _plain_processor,
     ) -> None:
-        self.site, self.options = site, options
+        self.cluster, self.options = cluster, options
         self.stopping = False
         self.refused: Counter[str] = Counter()  # by model
         self.watchers: list[Callable[[Finished], None]] = []  # each is called with every frame, before its answer
@@ -120,7 +120,7 @@ class Service:
 
     def stuck(self) -> bool:
         """Whether some frame has run for so long that only a restart will help."""
-        long_ago = time.monotonic() - STUCK_SECONDS * self.site.fleet.clock.slowdown
+        long_ago = time.monotonic() - STUCK_SECONDS * self.cluster.fleet.clock.slowdown
         with self._lock:
             return any(queue.started_before(long_ago) for queue in self._queues.values())
 
@@ -131,16 +131,16 @@ class Service:
         """
         model = load_model(path)
         try:
-            interpreter = self._interpret(model, path)
+            processor = self._interpret(model, path)
         except OptionError as error:
             log.warning("%s takes tensors only: %s", name, error)
-            interpreter = None
+            processor = None
         with self._changing:
             if self.stopping:
                 raise Busy("the server is shutting down")
             before, self._weights = self._weights, self._weights | {name: _weight_bytes(model)}
             try:
-                return self._deploy(Loaded(name, path, model, interpreter))
+                return self._deploy(Loaded(name, path, model, processor))
             except BaseException:
                 self._weights = before
                 raise
@@ -177,7 +177,7 @@ class Service:
         if self.stopping:
             raise Busy("the server is shutting down")
         queue = self._queues[name]
-        if queue.pending() + coming >= queue.served.runner.lanes + self._room:
+        if queue.pending() + coming >= queue.served.session.concurrency + self._room:
             self.refused[name] += 1
             raise Busy(f"the queue of {name} is full; try again shortly")
         return queue
@@ -185,12 +185,12 @@ class Service:
     def _deploy(self, loaded: Loaded) -> Served:
         size = _weight_bytes(loaded.model)
 
-        def memory_share() -> float:
+        def memory_fraction() -> float:
             """In proportion to their weights, so that models that fit together are all planned as if alone."""
             return size / max(size, sum(self._weights.values()))
 
-        runner = Runner(loaded.model, self.site.fleet, self.site.survey, self.options, memory_share)
-        served = Served(loaded.name, loaded.path, loaded.model, loaded.interpreter, runner)
+        session = Session(loaded.model, self.cluster.fleet, self.cluster.profiler, self.options, memory_fraction)
+        served = Served(loaded.name, loaded.path, loaded.model, loaded.processor, session)
         with self._lock:
             former, self._queues[served.name] = self._queues.get(served.name), _Queue(served, self._record)
         if former:
@@ -213,7 +213,9 @@ class _Queue:
         self._waiting: dict[Future[Answer], Mapping[str, Any]] = {}
         self._running: dict[Future[Answer], float] = {}
         self._closed = False
-        self._threads = [threading.Thread(target=self._work, name="fcdcc-frame") for _ in range(served.runner.lanes)]
+        self._threads = [
+            threading.Thread(target=self._work, name="fcdcc-frame") for _ in range(served.session.concurrency)
+        ]
         for thread in self._threads:
             thread.start()
 
@@ -239,7 +241,7 @@ class _Queue:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join()
-        self.served.runner.close()
+        self.served.session.close()
 
     def _withdraw(self, future: Future[Answer]) -> None:
         with self._changed:
@@ -262,7 +264,7 @@ class _Queue:
             self._running[future] = time.monotonic()
         try:
             try:
-                outputs, report = self.served.runner.run(feed)
+                outputs, report = self.served.session.run(feed)
                 self._record(Finished(self.served.name, time.monotonic(), report))
             finally:
                 with self._changed:  # before the answer, on which a client may send its next frame

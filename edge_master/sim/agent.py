@@ -15,10 +15,10 @@ import numpy as np
 import onnxruntime as ort
 
 from edge_agent import cli
-from edge_agent.peers import Peer
+from edge_agent.connection import GatewayConnection
 from edge_agent.protocol import Array, Health, Result, Task
-from edge_agent.runner import Subgraph, default_budget
 from edge_agent.server import Agent, Settings
+from edge_agent.subgraphs import LoadedSubgraph, default_budget
 from edge_master.cluster.clock import Clock
 from edge_master.sim.clock import Stretch, StretchedClock
 from edge_master.sim.faults import Faults, parse_faults
@@ -39,12 +39,12 @@ class FaultyAgent(Agent):
     def announce(self) -> None:
         print(self.port, flush=True)
 
-    def admit(self, peer: Peer, task: Task) -> None:
+    def admit(self, connection: GatewayConnection, task: Task) -> None:
         self._loop_owed = self._loop_seconds()
         if not self._happens("deaf", self._faults.deaf):
-            super().admit(peer, task)
+            super().admit(connection, task)
 
-    def compute(self, subgraph: Subgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
+    def compute(self, subgraph: LoadedSubgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
         faults = self._faults
         if self._tasks_run == faults.crash:
             os._exit(_CRASH_STATUS)
@@ -66,9 +66,9 @@ class FaultyAgent(Agent):
             return corrupt(arrays[0], self._dice["corrupt"]), *arrays[1:]
         return arrays
 
-    def deliver(self, peer: Peer, result: Result) -> None:
+    def deliver(self, connection: GatewayConnection, result: Result) -> None:
         if not self._happens("drop", self._faults.drop):
-            super().deliver(peer, replace(result, seconds=result.seconds / self._clock.slowdown))
+            super().deliver(connection, replace(result, seconds=result.seconds / self._clock.slowdown))
 
     def health(self) -> Health:
         clock, health = self._clock, super().health()

@@ -10,7 +10,7 @@ from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.roster import Roster, make_roster
 from edge_master.cluster.transport import Transport
 from edge_master.errors import OptionError
-from edge_master.profiling.profiler import Survey
+from edge_master.profiling.profiler import Profiler
 from edge_master.sim.clock import StretchedClock
 from edge_master.sim.devices import device_names, link_name
 from edge_master.sim.emulation import Emulation, emulate, lag_account, lag_warning
@@ -32,16 +32,16 @@ def check_simulation(agents: object, faults: Sequence[str], device: str | None, 
 
 
 @dataclass(frozen=True)
-class Site:
+class ClusterHandle:
     fleet: Fleet
-    survey: Survey
+    profiler: Profiler
     simulation: Simulation | None = None
     emulation: Emulation | None = None
 
     @classmethod
     def connect(cls, roster: Roster) -> Self:
         fleet = Fleet(roster, Transport(roster), Clock())
-        return cls(fleet, Survey(fleet, lasting=True))
+        return cls(fleet, Profiler(fleet, lasting=True))
 
     @classmethod
     def simulate(
@@ -65,7 +65,7 @@ class Site:
             )
             undo.pop_all()
         # These agents will never be seen again, so their measurements are not worth a file.
-        return cls(fleet, Survey(fleet, lasting=False), simulation, emulation)
+        return cls(fleet, Profiler(fleet, lasting=False), simulation, emulation)
 
     @property
     def label(self) -> str:
@@ -77,7 +77,7 @@ class Site:
     def caveats(self) -> list[str]:
         """What the user must know about the run so far."""
         lines = [lag_warning(*lag_account(self.fleet))]
-        if not any(peer.status for peer in self.fleet.peers):
+        if not any(agent.status for agent in self.fleet.agents):
             lines.append("no agent ever answered: the gateway ran every frame alone")
         return [line for line in lines if line]
 

@@ -69,7 +69,7 @@ def lag_account(fleet: Fleet) -> tuple[float, float]:
     clock = fleet.clock
     if not isinstance(clock, StretchedClock):
         return 0.0, 0.0
-    healths = [peer.status.health for peer in fleet.peers if peer.status]
+    healths = [agent.status.health for agent in fleet.agents if agent.status]
     lag, charged = (sum(float(health.get(key) or 0) for health in healths) for key in ("lag", "charged"))
     return lag + clock.lag, charged + clock.charged
 

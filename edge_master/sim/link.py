@@ -94,19 +94,21 @@ class PacedTransport(Transport):
         for thread in self._threads:
             thread.start()
 
-    def reconnect(self, seat: int) -> None:
+    def reconnect(self, agent_index: int) -> None:
         with self._moved:
-            self._up.discard(("up", seat))
-        super().reconnect(seat)
+            self._up.discard(("up", agent_index))
+        super().reconnect(agent_index)
 
-    def send(self, seat: int, frames: Sequence[Buffer]) -> bool:
-        if self.problem(seat):
+    def send(self, agent_index: int, frames: Sequence[Buffer]) -> bool:
+        if self.problem(agent_index):
             return False
         free = _CHUNK in bytes(frames[0][:24])
         with self._moved:
             # The sender's time may be ahead of the wall's, and of another sender's on the same connection.
-            self._latest[seat] = at = max(self._clock.now(), self._latest.get(seat, 0.0))
-            heapq.heappush(self._held, (at, next(self._count), 0 if free else sum(map(len, frames)), seat, frames))
+            self._latest[agent_index] = at = max(self._clock.now(), self._latest.get(agent_index, 0.0))
+            heapq.heappush(
+                self._held, (at, next(self._count), 0 if free else sum(map(len, frames)), agent_index, frames)
+            )
             if self._held[0][0] == at:
                 self._moved.notify()
         return True
@@ -133,11 +135,11 @@ class PacedTransport(Transport):
         while not self._stopped:
             for delivery in super().receive(1.0):
                 try:
-                    seat = protocol.unpack(delivery.frames)[0].seat
+                    agent_index = protocol.unpack(delivery.frames)[0].seat
                 except protocol.ProtocolError:
                     continue
                 with self._moved:
-                    self._down.put(("down", seat), sum(map(len, delivery.frames)), delivery, self._clock.now())
+                    self._down.put(("down", agent_index), sum(map(len, delivery.frames)), delivery, self._clock.now())
                     self._moved.notify()
 
     def _carry(self) -> None:
@@ -145,8 +147,8 @@ class PacedTransport(Transport):
             while not self._stopped:
                 now = self._clock.now()
                 while self._held and self._held[0][0] <= now:
-                    at, _, size, seat, frames = heapq.heappop(self._held)
-                    self._up.put(("up", seat), size, (seat, frames), at)
+                    at, _, size, agent_index, frames = heapq.heappop(self._held)
+                    self._up.put(("up", agent_index), size, (agent_index, frames), at)
                 for parcel in (*self._up.take(now), *self._down.take(now)):
                     if isinstance(parcel, Delivery):
                         self._arrived.append(parcel)

@@ -35,7 +35,7 @@ class Account:
     began: float | None = None
 
 
-class Mixer:
+class SourceMultiplexer:
     """Each source has room for one waiting frame: a file waits for the room, and a camera replaces what is in it.
 
     Frames leave in the order in which their rooms filled, so sources take turns. All the files are one source.

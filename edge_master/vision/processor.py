@@ -54,7 +54,7 @@ class Overrides:
     max_overlap: float | None = None
 
 
-class Interpreter:
+class Processor:
     """Threads may share one. `path` is the model's file, beside which its configs are looked for.
 
     `assumed` is a line for the user about whatever was guessed in preparing pictures, or None if nothing was.

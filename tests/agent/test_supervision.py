@@ -28,7 +28,7 @@ server.Agent.compute = hang
 """
 END_THE_WORKER = """
 from edge_agent import server
-server.Agent.admit = lambda self, peer, task: self._working.stop(10)
+server.Agent.admit = lambda self, connection, task: self._working.stop(10)
 """
 
 

@@ -7,11 +7,11 @@ import onnx
 import pytest
 from PIL import Image
 
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.execution.test_tiled import AGENTS, deployed
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT, forked
-from tests.support.detectors import answer, described, exported, interpreter, red_finder, red_on_black, yolov8
+from tests.support.detectors import answer, described, exported, processor, red_finder, red_on_black, yolov8
 from tests.support.models import AWKWARD, small_cnn
 
 PHOTOS = ("coffee.png", "chelsea.png")
@@ -51,12 +51,12 @@ def test_a_yolov8_gives_the_same_boxes_across_agents_as_on_the_gateway(folder):
 
 def test_and_the_same_from_tiles():
     proto = yolov8()
-    reader = interpreter(proto)
+    reader = processor(proto)
     with Image.open(ROOT / "photos/coffee.png") as photo:
         frame, want = reader.prepare(photo), answer(proto, photo)["detections"]
-    with Site.simulate(AGENTS) as site:
-        site.fleet.gather()
-        with deployed(site, proto, frame.feed) as (_, run_frame):
+    with ClusterHandle.simulate(AGENTS) as cluster:
+        cluster.fleet.gather()
+        with deployed(cluster, proto, frame.feed) as (_, run_frame):
 
             def agents_did_tiles():
                 (output,), report = run_frame(frame.feed)

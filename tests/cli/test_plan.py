@@ -34,7 +34,9 @@ def exported_shares(folder, split):
     onnx.save(proto, folder / "net.onnx")
     edge_master(f"export --model net.onnx --sim 3 --plan every-conv --split {split} --out out", cwd=folder)
     (step,) = json.loads((folder / "out/plan.json").read_text())["steps"]
-    return reference(proto, feed)[0], [reference(folder / "out" / step["files"][seat], feed)[0] for seat in "012"]
+    return reference(proto, feed)[0], [
+        reference(folder / "out" / step["files"][agent_index], feed)[0] for agent_index in "012"
+    ]
 
 
 def test_agents_that_share_the_input_export_the_same_filters_in_one_blob(folder):

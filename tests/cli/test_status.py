@@ -30,10 +30,10 @@ Agent.health = lambda self: {
 GATEWAY = """
 import sys
 from edge_master.cluster.cluster_file import read_cluster
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.streams import Stream
 
-with Site.connect(read_cluster(sys.argv[1])) as site, Stream(site, tolerate=0) as stream:
+with ClusterHandle.connect(read_cluster(sys.argv[1])) as cluster, Stream(cluster, tolerate=0) as stream:
     for line in sys.stdin:
         stream.until_used(0)
         print("served", flush=True)

@@ -29,8 +29,8 @@ def test_late_duplicate_and_foreign_replies_are_dropped():
 
     with ScriptedAgent(script) as agent, stream_to([agent.address]) as stream:
         for _ in range(10):
-            stream.until(lambda report: report.remote_share == 1)
-        assert stream.fleet.peers[0].usable
+            stream.until(lambda report: report.remote_fraction == 1)
+        assert stream.fleet.agents[0].usable
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_a_value_that_is_not_finite_is_refused_and_the_agent_may_recover(value, 
 
     with ScriptedAgent(script) as agent, stream_to([agent.address]) as stream:
         report = stream.until(lambda report: any(span.outcome == "refused" for span in report.spans))
-        assert (report.remote_share, report.stragglers) == (0, [agent.address])
+        assert (report.remote_fraction, report.stragglers) == (0, [agent.address])
         assert "not finite" in caplog.text
         agent.script = honest
         stream.until_used(0)
@@ -83,8 +83,8 @@ def test_another_protocol_version_is_named(tmp_path):
     agent = AgentProcess(tmp_path, prelude="from edge_agent import protocol; protocol.VERSION = 99")
     try:
         with stream_to([agent.address]) as stream:
-            problem = wait_for(lambda: stream.fleet.peers[0].problem)
+            problem = wait_for(lambda: stream.fleet.agents[0].problem)
             assert "version 99" in problem and "install the same release" in problem
-            assert stream.frame().remote_share == 0
+            assert stream.frame().remote_fraction == 0
     finally:
         agent.close()

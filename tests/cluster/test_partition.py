@@ -13,12 +13,12 @@ from tests.support.namespaces import network
 GATEWAY = """
 import json, sys
 from edge_master.cluster.cluster_file import read_cluster
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.streams import Stream
 
-with Site.connect(read_cluster(sys.argv[1])) as site, Stream(site, tolerate=0, split="3x1") as stream:
+with ClusterHandle.connect(read_cluster(sys.argv[1])) as cluster, Stream(cluster, tolerate=0, split="3x1") as stream:
     for line in sys.stdin:
-        wanted, up = set(line.split()), lambda: {peer.address for peer in site.fleet.peers if peer.up}
+        wanted, up = set(line.split()), lambda: {agent.address for agent in cluster.fleet.agents if agent.up}
         report = stream.until(lambda report: up() == wanted and report.wins == dict.fromkeys(wanted, 2))
         print(json.dumps(report.summary()), flush=True)
 """

@@ -54,10 +54,10 @@ def test_the_right_keys_get_work_done_and_nothing_travels_in_the_clear(agent):
 def test_a_gateway_without_the_key_gets_no_work_done(agent, roster, reason):
     files = set(agent.state.rglob("*"))
     with stream_to([agent.address], **roster) as stream:
-        peer = stream.fleet.peers[0]
-        wait_for(lambda: reason in stream.fleet.problem(peer))
-        assert not any(report.remote_share or report.bytes_sent for report in stream.frames(5))
-        assert peer.status is None
+        remote = stream.fleet.agents[0]
+        wait_for(lambda: reason in stream.fleet.problem(remote))
+        assert not any(report.remote_fraction or report.bytes_sent for report in stream.frames(5))
+        assert remote.status is None
     assert set(agent.state.rglob("*")) == files
 
 
@@ -67,7 +67,7 @@ def test_an_impostor_at_an_agents_address_receives_nothing(keys):
         ScriptedAgent(honest, keys=keys, gateway_key=GATEWAY.public) as impostor,
         stream_to([impostor.address], keys=GATEWAY, public_keys=[AGENT.public]) as stream,
     ):
-        wait_for(lambda: stream.fleet.problem(stream.fleet.peers[0]).startswith(("handshake failed", "keys on one")))
+        wait_for(lambda: stream.fleet.problem(stream.fleet.agents[0]).startswith(("handshake failed", "keys on one")))
         assert not any(report.bytes_sent for report in stream.frames(5))
     assert impostor.heard == []
 
@@ -78,7 +78,7 @@ def test_an_impostor_that_knows_the_gateways_id_has_no_reply_accepted():
         ScriptedAgent(honest) as unreachable,
         stream_to([unreachable.address], keys=GATEWAY, public_keys=[AGENT.public]) as stream,
     ):
-        peer, port = stream.fleet.peers[0], stream.fleet._transport.port
+        agent, port = stream.fleet.agents[0], stream.fleet._transport.port
         envelope = Envelope(stream.fleet._id, 0, port, "ab")
         frames = protocol.pack(envelope, Status(1, (), "0", "card", 1, 1, {}))
         for keys in None, STRANGER:
@@ -87,10 +87,10 @@ def test_an_impostor_that_knows_the_gateways_id_has_no_reply_accepted():
                     with suppress(zmq.Again):
                         push.send_multipart(frames, zmq.NOBLOCK)
                     stream.frame()
-            assert not peer.run
+            assert not agent.run
         with reply_socket(port, AGENT) as push:
             push.send_multipart(frames, zmq.NOBLOCK)
-            wait_for(lambda: peer.run == "ab")
+            wait_for(lambda: agent.run == "ab")
 
 
 def test_one_agents_key_cannot_answer_for_anothers_seat():
@@ -109,10 +109,10 @@ def test_one_agents_key_cannot_answer_for_anothers_seat():
         ScriptedAgent(honest, keys=OTHER, gateway_key=GATEWAY.public) as forger,
         stream_to([victim.address, forger.address], keys=GATEWAY, public_keys=[AGENT.public, OTHER.public]) as stream,
     ):
-        stream.until(lambda report: report.remote_share == 1)
+        stream.until(lambda report: report.remote_fraction == 1)
         wait_until_ready(stream.fleet, [0, 1])
-        run = stream.fleet.peers[0].run
+        run = stream.fleet.agents[0].run
         victim.script, forger.script = withhold, forge
         report = stream.frame()
         assert held and victim.address not in report.wins
-        assert stream.fleet.peers[0].run == run
+        assert stream.fleet.agents[0].run == run

@@ -39,7 +39,7 @@ def until(condition):
     return value
 
 
-class Peer:
+class RemoteAgent:
     """The sockets of an agent, or of something that poses as one."""
 
     def __init__(self, ip="127.0.0.1", port=0, keys=None, admits=GATEWAY):
@@ -87,7 +87,7 @@ def stack():
 
 @pytest.fixture
 def peer(stack):
-    return lambda *args, **options: stack.enter_context(closing(Peer(*args, **options)))
+    return lambda *args, **options: stack.enter_context(closing(RemoteAgent(*args, **options)))
 
 
 @pytest.fixture
@@ -96,8 +96,8 @@ def gateway(stack):
         if keyed:
             options |= {"keys": GATEWAY, "public_keys": [AGENT.public] * len(addresses)}
         transport = stack.enter_context(closing(Transport(make_roster(addresses, **options))))
-        for seat in range(len(addresses)):
-            transport.reconnect(seat)
+        for agent_index in range(len(addresses)):
+            transport.reconnect(agent_index)
         return transport
 
     return start
@@ -125,14 +125,14 @@ def closed_port():
         yield holder.getsockname()[1]
 
 
-def connected(transport, seat=0):
-    until(lambda: not transport.problem(seat))
+def connected(transport, agent_index=0):
+    until(lambda: not transport.problem(agent_index))
     return transport
 
 
-def round_trip(transport, agent, seat=0):
+def round_trip(transport, agent, agent_index=0):
     """As an agent does, answers to the address that the request came from. Returns it, and the delivery."""
-    assert connected(transport, seat).send(seat, [b"ask", b"", b"x"])
+    assert connected(transport, agent_index).send(agent_index, [b"ask", b"", b"x"])
     request = agent.pull.recv_multipart(copy=False)
     assert [frame.bytes for frame in request] == [b"ask", b"", b"x"]
     source = request[0].get("Peer-Address")
@@ -160,7 +160,10 @@ def test_loopback_agents_of_both_families_share_a_loopback_reply_port(peer, gate
     agents = [peer("127.0.0.1"), peer("::1")]
     transport = gateway(*(agent.address for agent in agents))
     assert listening(transport.port) == {"127.0.0.1", "::1"}
-    assert [round_trip(transport, agent, seat)[0] for seat, agent in enumerate(agents)] == ["127.0.0.1", "::1"]
+    assert [round_trip(transport, agent, agent_index)[0] for agent_index, agent in enumerate(agents)] == [
+        "127.0.0.1",
+        "::1",
+    ]
 
 
 def test_other_agents_open_the_reply_port_on_all_interfaces(peer, gateway, names):
@@ -368,7 +371,7 @@ def test_a_hung_lookup_is_not_repeated_and_holds_up_nothing(peer, gateway, names
     until(lambda: lookups)
     for _ in range(20):
         transport.reconnect(0)
-    round_trip(transport, agent, seat=1)
+    round_trip(transport, agent, agent_index=1)
     assert "lookup of slow.test" in transport.problem(0)
     transport.close()
     (lookup,) = lookups
@@ -400,8 +403,8 @@ def test_descriptors_stay_level_over_thousands_of_reconnects(peer, gateway):
 
     def churn(times):
         for _ in range(times):
-            for seat in range(4):
-                transport.reconnect(seat)
+            for agent_index in range(4):
+                transport.reconnect(agent_index)
             while any(map(transport.problem, range(4))):
                 transport.receive(1)
             for agent in agents:

@@ -12,7 +12,7 @@ import pytest
 
 from edge_agent import limits
 from edge_master.cluster.roster import make_roster
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from edge_master.sim.processes import Simulation
 from tests.support.agent_client import ROOT, AgentProcess, wait_for
 from tests.support.relay import Relay
@@ -26,21 +26,21 @@ def pair():
 
 
 def all_remote(report):
-    return report.remote_share == 1
+    return report.remote_fraction == 1
 
 
 def test_frames_go_on_as_agents_die_and_a_restarted_one_rejoins(caplog):
-    with Site.simulate(4) as site, Stream(site, tolerate=1, split="3x1") as stream:
-        peers = site.fleet.peers
-        for seat, share in enumerate([1, 2 / 3, 1 / 3, 0]):
-            site.simulation.kill(seat)
-            stream.until(lambda _, seat=seat: not peers[seat].up)
-            report = stream.until(lambda report, share=share: report.remote_share == pytest.approx(share))
-            assert report.fallback == (2 if seat else 0)
-            assert {peer.address for peer in peers[: seat + 1]} <= set(report.stragglers)
+    with ClusterHandle.simulate(4) as cluster, Stream(cluster, tolerate=1, split="3x1") as stream:
+        agents = cluster.fleet.agents
+        for agent_index, share in enumerate([1, 2 / 3, 1 / 3, 0]):
+            cluster.simulation.kill(agent_index)
+            stream.until(lambda _, agent_index=agent_index: not agents[agent_index].up)
+            report = stream.until(lambda report, share=share: report.remote_fraction == pytest.approx(share))
+            assert report.fallback == (2 if agent_index else 0)
+            assert {agent.address for agent in agents[: agent_index + 1]} <= set(report.stragglers)
         assert "the gateway had to finish" in caplog.text
         with ThreadPoolExecutor(1) as pool:
-            restart = pool.submit(site.simulation.restart, 2)
+            restart = pool.submit(cluster.simulation.restart, 2)
             stream.until_used(2)
             restart.result()
 
@@ -48,13 +48,13 @@ def test_frames_go_on_as_agents_die_and_a_restarted_one_rejoins(caplog):
 def test_agents_absent_at_the_start_are_named_and_join_later(caplog):
     with Simulation(1) as simulation:
         simulation.kill(0)
-        with Site.connect(make_roster(simulation.addresses)) as site, Stream(site) as stream:
-            assert stream.frame().remote_share == 0
+        with ClusterHandle.connect(make_roster(simulation.addresses)) as cluster, Stream(cluster) as stream:
+            assert stream.frame().remote_fraction == 0
             assert f"agent {simulation.addresses[0]}: " in caplog.text
-            assert site.caveats() == ["no agent ever answered: the gateway ran every frame alone"]
+            assert cluster.caveats() == ["no agent ever answered: the gateway ran every frame alone"]
             simulation.restart(0)
             stream.until(all_remote)
-            assert site.caveats() == []
+            assert cluster.caveats() == []
 
 
 def test_nothing_piles_up_behind_a_frozen_agent(pair):
@@ -72,15 +72,18 @@ def test_nothing_piles_up_behind_a_frozen_agent(pair):
 
 @pytest.mark.parametrize("fault", ["deaf", "drop", "delay=30", "crash=3"])
 def test_with_no_tolerance_the_gateway_makes_up_for_a_faulty_agent(fault):
-    with Site.simulate(2, faults=[f"1:{fault}"]) as site, Stream(site, tolerate=0) as stream:
+    with ClusterHandle.simulate(2, faults=[f"1:{fault}"]) as cluster, Stream(cluster, tolerate=0) as stream:
         stream.frames(5)
-        report = stream.until(lambda report: report.remote_share == 0.5)
+        report = stream.until(lambda report: report.remote_fraction == 0.5)
         assert report.fallback == 2
 
 
 def test_several_gateways_share_the_agents(pair):
     def gateway(seed):
-        with Site.connect(make_roster(pair.addresses)) as site, Stream(site, seed=seed, tolerate=0) as stream:
+        with (
+            ClusterHandle.connect(make_roster(pair.addresses)) as cluster,
+            Stream(cluster, seed=seed, tolerate=0) as stream,
+        ):
             return [stream.until(all_remote) for _ in range(40)]
 
     with ThreadPoolExecutor(3) as pool:
@@ -91,19 +94,19 @@ def test_a_power_cut_closes_nothing_and_the_agent_still_rejoins(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([relay.address, pair.addresses[1]]) as stream:
         stream.until(all_remote)
         relay.cut()
-        stream.until(lambda _: not stream.fleet.peers[0].up)
+        stream.until(lambda _: not stream.fleet.agents[0].up)
         relay.mend()
         stream.until(all_remote)
 
 
 def test_an_agent_whose_address_went_to_another_for_a_while_is_heard_again(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([relay.address]) as stream:
-        peer = stream.fleet.peers[0]
+        agent = stream.fleet.agents[0]
         for address in reversed(pair.addresses):
-            former, relay.target = peer.run, address
+            former, relay.target = agent.run, address
             relay.cut()
             relay.mend()
-            stream.until(lambda report, former=former: peer.run != former and all_remote(report))
+            stream.until(lambda report, former=former: agent.run != former and all_remote(report))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a second loopback address")
@@ -115,7 +118,7 @@ def test_an_agent_on_a_new_address_is_found_by_name(tmp_path, monkeypatch):
         with stream_to([f"agent.test:{port}"], insecure=True, reply="127.0.0.1:0") as stream:
             stream.until(all_remote)
             agent.close()
-            stream.until(lambda _: not stream.fleet.peers[0].up)
+            stream.until(lambda _: not stream.fleet.agents[0].up)
             place[0] = "127.0.0.2"
             with closing(AgentProcess(tmp_path, listen=f"127.0.0.2:{port}")):
                 stream.until(all_remote)
@@ -126,15 +129,15 @@ def test_two_agents_from_one_cloned_card_both_work(tmp_path):
         shutil.copytree(original.state, tmp_path / "clone" / "state")
         with closing(AgentProcess(tmp_path / "clone")) as clone, stream_to([original.address, clone.address]) as stream:
             assert len(stream.until(all_remote).wins) == 2
-            assert len({peer.status.identity for peer in stream.fleet.peers}) == 1
+            assert len({agent.status.identity for agent in stream.fleet.agents}) == 1
 
 
 def test_one_agent_under_two_addresses_counts_once(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([pair.addresses[0], relay.address]) as stream:
-        peers = stream.fleet.peers
-        assert "the same agent as" in wait_for(lambda: peers[0].problem or peers[1].problem)
-        stream.until(lambda report: report.remote_share == 0.5)
-        assert sum(peer.usable for peer in peers) == 1
+        agents = stream.fleet.agents
+        assert "the same agent as" in wait_for(lambda: agents[0].problem or agents[1].problem)
+        stream.until(lambda report: report.remote_fraction == 0.5)
+        assert sum(agent.usable for agent in agents) == 1
 
 
 def test_a_step_of_the_wall_clock_has_no_effect(tmp_path, monkeypatch, caplog):
@@ -167,22 +170,25 @@ with stream_to({pair.addresses}) as stream:
 
 
 def test_two_corrupting_agents_are_named_and_no_output_is_wrong(caplog):
-    with Site.simulate(6, faults=["1:corrupt", "4:corrupt=0.3"]) as site, Stream(site, verify=True) as stream:
-        peers = site.fleet.peers
-        stream.until(lambda _: peers[1].aside and peers[4].aside)
+    with (
+        ClusterHandle.simulate(6, faults=["1:corrupt", "4:corrupt=0.3"]) as cluster,
+        Stream(cluster, verify=True) as stream,
+    ):
+        agents = cluster.fleet.agents
+        stream.until(lambda _: agents[1].aside and agents[4].aside)
         stream.frames(30)
         stream.until(all_remote)
-        assert [peer.seat for peer in peers if f"agent {peer.address} is set aside" in caplog.text] == [1, 4]
+        assert [agent.agent_index for agent in agents if f"agent {agent.address} is set aside" in caplog.text] == [1, 4]
 
 
 @pytest.fixture(scope="module")
 def crowd():
     """32 agents, of which eight neighbours are dead."""
-    with Site.simulate(32) as site:
-        wait_until_ready(site.fleet, range(32))
-        for seat in range(8, 16):
-            site.simulation.kill(seat)
-        yield site
+    with ClusterHandle.simulate(32) as cluster:
+        wait_until_ready(cluster.fleet, range(32))
+        for agent_index in range(8, 16):
+            cluster.simulation.kill(agent_index)
+        yield cluster
 
 
 @pytest.mark.parametrize(
@@ -194,5 +200,5 @@ def crowd():
 def test_thirty_two_agents_hold_the_contract_with_eight_neighbours_dead(crowd, code, split, wire):
     with Stream(crowd, side=96, tolerate=8, code=code, split=split, wire=wire) as stream:
         wait_until_ready(crowd.fleet, [*range(8), *range(16, 32)])
-        shares = [report.remote_share for report in stream.frames(3)]
+        shares = [report.remote_fraction for report in stream.frames(3)]
     assert sum(shares) / len(shares) >= 0.5

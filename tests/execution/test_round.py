@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from edge_master.cluster.agent import Room
-from edge_master.execution.round import Compute, Finish, Goal, Offer, Round, Send, Wait
+from edge_master.cluster.agent import Capacity
+from edge_master.execution.round import Compute, Finish, Offer, Round, RoundSpec, Send, Wait
 
 
 def coded(agents, needed, *, pinned=True, **more):
@@ -16,24 +16,26 @@ def coded(agents, needed, *, pinned=True, **more):
         lacking = max(0, needed - len(held) - len(pieces))
         return tuple(piece for piece in range(needed) if piece not in pieces)[:lacking]
 
-    return Goal({share: (share,) if pinned else tuple(range(agents)) for share in range(agents)}, missing, **more)
+    return RoundSpec({share: (share,) if pinned else tuple(range(agents)) for share in range(agents)}, missing, **more)
 
 
 def tiled(agents, *, own=(), **more):
-    takers = {tile: (tile, *(seat for seat in range(agents) if seat != tile)) for tile in range(agents)}
+    takers = {
+        tile: (tile, *(agent_index for agent_index in range(agents) if agent_index != tile)) for tile in range(agents)
+    }
     tiles = {*takers, *own}
-    return Goal(takers, lambda held, pieces: tuple(sorted(tiles - held - pieces)), own, resend=True, **more)
+    return RoundSpec(takers, lambda held, pieces: tuple(sorted(tiles - held - pieces)), own, resend=True, **more)
 
 
-def offers(*seats, room=Room.IDLE, trusted=True):
-    return dict.fromkeys(seats, Offer(room, frozenset(range(8)), trusted))
+def offers(*agent_indices, room=Capacity.IDLE, trusted=True):
+    return dict.fromkeys(agent_indices, Offer(room, frozenset(range(8)), trusted))
 
 
-def dealt(goal, offered):
+def dealt(spec, offered):
     """A round that has sent all it can at time 0, due at time 1, and its next instruction."""
-    round_ = Round(goal)
+    round_ = Round(spec)
     while isinstance(instruction := round_.decide(0, offered), Send):
-        round_.sent(instruction.seat, instruction.share, 1)
+        round_.sent(instruction.agent_index, instruction.share, 1)
     return round_, instruction
 
 
@@ -84,9 +86,9 @@ def test_an_agent_that_was_late_gets_work_but_is_not_waited_for():
 
 
 def test_a_full_agent_gets_its_share_when_it_has_room():
-    round_, instruction = dealt(coded(1, 1), offers(0, room=Room.FULL))
+    round_, instruction = dealt(coded(1, 1), offers(0, room=Capacity.FULL))
     assert instruction == Wait(math.inf)
-    assert round_.decide(0, offers(0, room=Room.BUSY)) == Send(0, 0)
+    assert round_.decide(0, offers(0, room=Capacity.BUSY)) == Send(0, 0)
 
 
 def test_the_best_shares_go_to_the_agents_that_are_there():
@@ -123,26 +125,31 @@ class World:
 
     def __init__(self, dice, agents):
         self.dice, self.now = dice, 0.0
-        self.up = {seat for seat in range(agents) if dice.random() < 0.8}
-        self.trusted = {seat: dice.random() < 0.8 for seat in self.up}
-        self.holds = {seat: frozenset(share for share in range(agents) if dice.random() < 0.9) for seat in self.up}
+        self.up = {agent_index for agent_index in range(agents) if dice.random() < 0.8}
+        self.trusted = {agent_index: dice.random() < 0.8 for agent_index in self.up}
+        self.holds = {
+            agent_index: frozenset(share for share in range(agents) if dice.random() < 0.9) for agent_index in self.up
+        }
         self.tasks = {}  # (seat, share) → due; the shares of other rounds are negative
         self.events = []
-        for seat in sorted(self.up):
+        for agent_index in sorted(self.up):
             for other in range(dice.choice([0, 0, 1, 2])):
-                self.give(seat, -1 - other)
+                self.give(agent_index, -1 - other)
 
-    def give(self, seat, share):
-        due = self.tasks[seat, share] = self.now + self.dice.uniform(0.5, 1.5)
+    def give(self, agent_index, share):
+        due = self.tasks[agent_index, share] = self.now + self.dice.uniform(0.5, 1.5)
         if fate := self.dice.choice(["answer", "answer", "answer", "lose", "die", None]):
-            self.events.append((self.now + self.dice.uniform(0, 2), fate, seat, share))
+            self.events.append((self.now + self.dice.uniform(0, 2), fate, agent_index, share))
         return due
 
     def offers(self):
-        dues = {seat: [due for (holder, _), due in self.tasks.items() if holder == seat] for seat in self.up}
+        dues = {
+            agent_index: [due for (holder, _), due in self.tasks.items() if holder == agent_index]
+            for agent_index in self.up
+        }
         return {
-            seat: Offer(Room(len(held)), self.holds[seat], self.trusted[seat])
-            for seat, held in dues.items()
+            agent_index: Offer(Capacity(len(held)), self.holds[agent_index], self.trusted[agent_index])
+            for agent_index, held in dues.items()
             if all(due > self.now for due in held)
         }
 
@@ -153,19 +160,19 @@ class World:
         assert self.now < math.inf, "it waits for ever"
         for event in [event for event in self.events if event[0] <= self.now]:
             self.events.remove(event)
-            _, fate, seat, share = event
+            _, fate, agent_index, share = event
             if fate == "computed":
                 round_.computed(share)
             elif fate == "die":
-                self.up.discard(seat)
-                for task in [task for task in self.tasks if task[0] == seat]:
+                self.up.discard(agent_index)
+                for task in [task for task in self.tasks if task[0] == agent_index]:
                     del self.tasks[task]
                     round_.lost(*task)
-            elif self.tasks.pop((seat, share), None) is not None:
+            elif self.tasks.pop((agent_index, share), None) is not None:
                 if fate == "lose":
-                    round_.lost(seat, share)
+                    round_.lost(agent_index, share)
                 else:
-                    round_.answered(seat, share, used=round_.wants(seat, share))
+                    round_.answered(agent_index, share, used=round_.wants(agent_index, share))
 
 
 @pytest.mark.parametrize("kind", ["pinned", "free", "tiled"])
@@ -175,36 +182,37 @@ def test_every_history_ends_with_no_wasted_or_forbidden_step(kind):
         dice = random.Random(seed)
         agents = dice.randint(1, 7)
         if kind == "tiled":
-            goal = tiled(agents, own=dice.choice([(), (agents,)]))
+            spec = tiled(agents, own=dice.choice([(), (agents,)]))
         else:
-            goal = coded(agents, dice.randint(1, agents), pinned=kind == "pinned", own=dice.choice([(), (0,)]))
-        world, round_, sent = World(dice, agents), Round(goal), set()
+            spec = coded(agents, dice.randint(1, agents), pinned=kind == "pinned", own=dice.choice([(), (0,)]))
+        world, round_, sent = World(dice, agents), Round(spec), set()
         for _ in range(300):
             offered = world.offers()
             match round_.decide(world.now, offered):
-                case Send(seat, share):
-                    assert offered[seat].room is not Room.FULL, seed
-                    assert share in offered[seat].shares and seat in goal.takers[share], seed
-                    assert (seat, share) not in sent and share not in round_.held, seed
-                    sent.add((seat, share))
-                    round_.sent(seat, share, world.give(seat, share))
+                case Send(agent_index, share):
+                    assert offered[agent_index].room is not Capacity.FULL, seed
+                    assert share in offered[agent_index].shares and agent_index in spec.takers[share], seed
+                    assert (agent_index, share) not in sent and share not in round_.held, seed
+                    sent.add((agent_index, share))
+                    round_.sent(agent_index, share, world.give(agent_index, share))
                 case Compute(piece):
                     assert not any(event[1] == "computed" for event in world.events), seed
                     timely = {
                         share
-                        for seat, share in round_.flying
-                        if seat in offered and offered[seat].trusted  # an offer means that nothing of its is overdue
+                        for agent_index, share in round_.flying
+                        if agent_index in offered
+                        and offered[agent_index].trusted  # an offer means that nothing of its is overdue
                     }
                     assert piece not in round_.pieces, seed
-                    assert piece in goal.own or piece in goal.missing(round_.held | timely, round_.pieces), seed
+                    assert piece in spec.own or piece in spec.missing(round_.held | timely, round_.pieces), seed
                     world.events.append((world.now + dice.uniform(0, 1), "computed", -1, piece))
                 case Wait(until):
                     assert until > world.now, seed
                     world.wait(until, round_)
                 case Finish():
-                    assert not goal.missing(round_.held, round_.pieces), seed
+                    assert not spec.missing(round_.held, round_.pieces), seed
                     break
         else:
             pytest.fail(f"history {seed} never ends")
-        helped += not round_.pieces.issubset(goal.own)
+        helped += not round_.pieces.issubset(spec.own)
     assert 100 < helped < 1400

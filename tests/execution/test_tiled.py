@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from edge_master.cluster.local import whole_model
-from edge_master.execution.driver import Setting
+from edge_master.execution.driver import SessionContext
 from edge_master.execution.program import Program
 from edge_master.execution.report import FrameReport
 from edge_master.graph.load import load_model
@@ -20,7 +20,7 @@ from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCost
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import GATEWAY, TiledStep, WholeStep
 from edge_master.planning.planner import measured_plan
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import wait_for
 from tests.support.models import plain_session, reference, relative_error
 from tests.support.random_graphs import random_graph, yolo_like
@@ -42,19 +42,19 @@ def build(graph):
 
 
 @pytest.fixture(scope="module", params=["healthy", "one late and one dead"])
-def site(request):
+def cluster(request):
     healthy = request.param == "healthy"
-    with Site.simulate(AGENTS, faults=[] if healthy else ["0:delay=600"]) as site:
-        site.fleet.gather()
+    with ClusterHandle.simulate(AGENTS, faults=[] if healthy else ["0:delay=600"]) as cluster:
+        cluster.fleet.gather()
         if not healthy:
-            kill(site, 2)
-        yield site
+            kill(cluster, 2)
+        yield cluster
 
 
 @contextmanager
-def deployed(site, proto, feed, **options):
+def deployed(cluster, proto, feed, **options):
     """The plan, and a function from a feed to its outputs and its report."""
-    model, fleet = load_model(proto.SerializeToString()), site.fleet
+    model, fleet = load_model(proto.SerializeToString()), cluster.fleet
     shapes = model.shapes({name: array.shape for name, array in feed.items()})
     chosen = make_options(AGENTS, tolerate=2, **options)
     plan = measured_plan(model, shapes, chosen, COSTS, alone=0.05)
@@ -65,7 +65,7 @@ def deployed(site, proto, feed, **options):
         return [values[spec.name] for spec in model.outputs], report
 
     with ThreadPoolExecutor(1) as helper:
-        program = Program(model, shapes, plan, Setting(fleet, chosen, helper), whole_model(model, fleet.clock))
+        program = Program(model, shapes, plan, SessionContext(fleet, chosen, helper), whole_model(model, fleet.clock))
         program.deploy()
         try:
             yield plan, run
@@ -75,12 +75,12 @@ def deployed(site, proto, feed, **options):
 
 @pytest.mark.parametrize("wire", CONTRACT)
 @pytest.mark.parametrize("graph", GRAPHS)
-def test_tiles_hold_the_contract(site, graph, wire):
+def test_tiles_hold_the_contract(cluster, graph, wire):
     proto, feed = build(graph)
     want = reference(proto, feed)
-    with deployed(site, proto, feed, wire=wire) as (plan, run):
+    with deployed(cluster, proto, feed, wire=wire) as (plan, run):
         tiled = [step for step in plan.steps if isinstance(step, TiledStep)]
-        remote_tiles = sum(seat != GATEWAY for step in tiled for seat in step.seats)
+        remote_tiles = sum(agent_index != GATEWAY for step in tiled for agent_index in step.agent_indices)
         assert remote_tiles
 
         def agents_did_every_tile_of_theirs():
@@ -98,10 +98,10 @@ def feeds(feed):
 
 
 @pytest.mark.parametrize(("graph", "wire"), [(0, "f32"), (1, "i16"), (2, "f32"), ("yolo", "i16")])
-def test_whole_frames_hold_the_contract(site, graph, wire):
+def test_whole_frames_hold_the_contract(cluster, graph, wire):
     proto, feed = build(graph)
     plain, frames = plain_session(proto), list(itertools.islice(feeds(feed), 20))
-    with deployed(site, proto, feed, wire=wire, objective="throughput") as (plan, run):
+    with deployed(cluster, proto, feed, wire=wire, objective="throughput") as (plan, run):
         assert [type(step) for step in plan.steps] == [WholeStep]
 
         def agents_did_some():
@@ -116,13 +116,13 @@ def test_whole_frames_hold_the_contract(site, graph, wire):
 def test_a_stream_loses_no_frame_to_an_agent_that_is_killed_while_it_holds_one():
     proto, feed = yolo_like()
     plain, frames = plain_session(proto), list(itertools.islice(feeds(feed), 40))
-    with Site.simulate(AGENTS, faults=["0:delay=600"]) as site, ThreadPoolExecutor(1) as pool:
-        site.fleet.gather()
-        victim = site.fleet.peers[0]
-        with deployed(site, proto, feed, objective="throughput") as (_, run):
+    with ClusterHandle.simulate(AGENTS, faults=["0:delay=600"]) as cluster, ThreadPoolExecutor(1) as pool:
+        cluster.fleet.gather()
+        victim = cluster.fleet.agents[0]
+        with deployed(cluster, proto, feed, objective="throughput") as (_, run):
             streaming = pool.submit(list, in_order(run, frames, 2 * AGENTS))
             wait_for(lambda: victim.flights)
-            site.simulation.kill(0)
+            cluster.simulation.kill(0)
             outcomes = streaming.result()
     for frame, (got, _) in zip(frames, outcomes, strict=True):
         assert relative_error(got, plain.run(None, frame)) <= CONTRACT["f32"]

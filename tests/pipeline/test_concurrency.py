@@ -25,7 +25,7 @@ def test_results_keep_their_order_when_they_finish_in_reverse():
     assert list(in_order(work, range(4), 4)) == [0, -1, -2, -3]
 
 
-@pytest.mark.parametrize(("stuck", "most"), [(range(100), 3), ([0], 8)], ids=["every lane", "the first frame"])
+@pytest.mark.parametrize(("stuck", "most"), [(range(100), 3), ([0], 8)], ids=["every thread", "the first frame"])
 def test_read_ahead_is_bounded_while_work_is_stuck(stuck, most):
     taken, release, first = [], threading.Event(), []
     stream = in_order(lambda number: number not in stuck or release.wait(PATIENCE), counted(taken), 3)
@@ -40,13 +40,17 @@ def test_read_ahead_is_bounded_while_work_is_stuck(stuck, most):
     assert (count, first) == (most, [True])
 
 
-@pytest.mark.parametrize("lanes", [1, 3])
+@pytest.mark.parametrize("concurrency", [1, 3])
 @pytest.mark.parametrize("failing", ["work", "source"])
-def test_an_error_comes_after_the_results_before_it(lanes, failing):
+def test_an_error_comes_after_the_results_before_it(concurrency, failing):
     def share(number):
         return 6 // (2 - number)
 
-    stream = in_order(share, range(5), lanes) if failing == "work" else in_order(int, map(share, range(5)), lanes)
+    stream = (
+        in_order(share, range(5), concurrency)
+        if failing == "work"
+        else in_order(int, map(share, range(5)), concurrency)
+    )
     assert [next(stream), next(stream)] == [3, 6]
     with pytest.raises(ZeroDivisionError):
         next(stream)

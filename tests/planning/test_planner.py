@@ -10,8 +10,16 @@ from edge_master.planning.advice import advice
 from edge_master.planning.costs import LinkCosts, Speed
 from edge_master.planning.describe import describe
 from edge_master.planning.options import make_options
-from edge_master.planning.plan import GATEWAY, TILE_HOLDERS, WEIGHTS_SHARE, CodedStep, LocalStep, TiledStep, WholeStep
-from tests.support.costs import BOARD, WIFI, cluster, conv_stack, eager_cluster, plan_for, with_agents
+from edge_master.planning.plan import (
+    GATEWAY,
+    TILE_HOLDERS,
+    WEIGHTS_FRACTION,
+    CodedStep,
+    LocalStep,
+    TiledStep,
+    WholeStep,
+)
+from tests.support.costs import BOARD, WIFI, conv_stack, eager_costs, made_up_costs, plan_for, with_agents
 from tests.support.models import AWKWARD, Net
 from tests.support.random_graphs import random_graph, yolo_like
 
@@ -39,7 +47,10 @@ def steps_of(plan, kind):
 
 
 def areas(step):
-    return {seat: (t.bottom - t.top) * (t.right - t.left) for seat, t in zip(step.seats, step.tiles, strict=True)}
+    return {
+        agent_index: (t.bottom - t.top) * (t.right - t.left)
+        for agent_index, t in zip(step.agent_indices, step.tiles, strict=True)
+    }
 
 
 def advice_for(model, costs, **options):
@@ -52,15 +63,15 @@ def check_plan(model, costs, feed=None, **options):
     plan = plan_for(model, costs, feed, **options)
     shapes = model.shapes({name: value.shape for name, value in feed.items()} if feed else model.nominal_shapes())
     assert [node for step in plan.steps for node in step.nodes] == list(range(len(model.nodes)))
-    assert plan.seats <= costs.agents.keys()
+    assert plan.agent_indices <= costs.agents.keys()
     assert (plan.seconds or 0) <= plan.alone * (1 + 1e-9)
     assert len(describe(model, plan)) == len(plan.steps)
     for step in plan.steps:
         assert model.can_cut(step.nodes.start)
         assert 0 <= step.estimate.seconds < math.inf
         if not isinstance(step, LocalStep):
-            assert len(set(step.seats)) == len(step.seats)
-            assert agent_graphs(model, shapes, step).keys() == set(step.seats) - {GATEWAY}
+            assert len(set(step.agent_indices)) == len(step.agent_indices)
+            assert agent_graphs(model, shapes, step).keys() == set(step.agent_indices) - {GATEWAY}
     for step in steps_of(plan, TiledStep):
         covered = np.zeros((1, 1, *shapes[model.nodes[step.nodes[-1]].output[0]][2:]))
         for tile in step.tiles:
@@ -77,111 +88,115 @@ def test_awkward_models_are_covered_once_and_in_order(name):
     case = AWKWARD[name]()
     model = loaded(case)
     for options in VARIANTS:
-        check_plan(model, eager_cluster(3), case[1], **options)
+        check_plan(model, eager_costs(3), case[1], **options)
 
 
 @pytest.mark.parametrize("seed", range(18))
 def test_random_graphs_are_covered_once_and_in_order(seed):
     model = loaded(random_graph(seed))
     for options in VARIANTS:
-        check_plan(model, eager_cluster(2 + seed % 3), **options)
+        check_plan(model, eager_costs(2 + seed % 3), **options)
 
 
 def test_a_detector_is_distributed():
-    assert steps_of(check_plan(loaded(yolo_like()), eager_cluster(3)), TiledStep)
+    assert steps_of(check_plan(loaded(yolo_like()), eager_costs(3)), TiledStep)
 
 
 def test_a_model_with_no_work_stays_local():
     net = Net()
     model = loaded(net.done(net.op("Flatten", net.input((1, 3, 4, 4)))))
-    assert not check_plan(model, eager_cluster(2), objective="throughput").seats
+    assert not check_plan(model, eager_costs(2), objective="throughput").agent_indices
 
 
 @pytest.mark.parametrize("agents", [1, 2, 32])
 @pytest.mark.parametrize("options", VARIANTS[:4], ids=str)
 def test_clusters_of_any_size_help(model, agents, options):
-    assert check_plan(model, cluster(agents, speed=Speed(2e9, 4e9)), **options).seats
+    assert check_plan(model, made_up_costs(agents, speed=Speed(2e9, 4e9)), **options).agent_indices
 
 
 def test_with_no_agent_the_gateway_works_alone(model):
-    costs = replace(cluster(0), absent=6)
-    assert not check_plan(model, costs).seats
+    costs = replace(made_up_costs(0), absent=6)
+    assert not check_plan(model, costs).agent_indices
     assert "No agent answered" in advice_for(model, costs)
 
 
 def test_a_slow_link_gives_a_local_plan_and_advice_of_a_cable(model):
-    assert not check_plan(model, cluster(link=WIFI)).seats
-    said = advice_for(model, cluster(link=WIFI))
+    assert not check_plan(model, made_up_costs(link=WIFI)).agent_indices
+    said = advice_for(model, made_up_costs(link=WIFI))
     assert "will not help" in said and "8 Mbit/s" in said and "gigabit cable" in said
 
 
 def test_i16_is_advised_where_traffic_sets_the_pace(model):
-    costs = cluster(link=LinkCosts(70e6, 70e6, False, 1e-3))
+    costs = made_up_costs(link=LinkCosts(70e6, 70e6, False, 1e-3))
     assert "--wire i16" in advice_for(model, costs, plan="coded")
     assert "--wire i16" not in advice_for(model, costs, plan="coded", wire="i16")
 
 
 def test_agents_far_slower_than_the_gateway_are_named_as_the_cause(model):
-    assert "add too little" in advice_for(model, with_agents(cluster(), range(6), speed=Speed(1e8, 4e9)))
+    assert "add too little" in advice_for(model, with_agents(made_up_costs(), range(6), speed=Speed(1e8, 4e9)))
 
 
 @pytest.mark.parametrize("options", [{}, {"plan": "coded"}, {"objective": "throughput"}], ids=str)
 @pytest.mark.parametrize("flaw", [{"speed": Speed(2e8, 1e8)}, {"link": 5e5}, {"memory": 1 << 16}], ids=str)
 def test_one_poor_agent_does_not_set_the_pace(model, flaw, options):
     options = {"tolerate": 1, "wire": "i16", **options}
-    without = plan_for(model, cluster(7), **options)
-    assert without.seats
-    assert check_plan(model, with_agents(cluster(8), [0], **flaw), **options).seconds <= 1.05 * without.seconds
+    without = plan_for(model, made_up_costs(7), **options)
+    assert without.agent_indices
+    assert check_plan(model, with_agents(made_up_costs(8), [0], **flaw), **options).seconds <= 1.05 * without.seconds
 
 
 @pytest.mark.parametrize("options", [{}, {"plan": "coded"}, {"objective": "throughput"}], ids=str)
 @pytest.mark.parametrize("memory", [1 << 10, 4 << 20, 10 << 20])
 def test_memory_budgets_hold(model, memory, options):
-    plan = check_plan(model, cluster(memory=memory), wire="i16", **options)
+    plan = check_plan(model, made_up_costs(memory=memory), wire="i16", **options)
     shapes, held = model.shapes(model.nominal_shapes()), dict.fromkeys(range(6), 0)
     for step in plan.steps:
-        copies = min(TILE_HOLDERS, len(step.seats) - 1) if isinstance(step, TiledStep) else 1
-        for seat, graph in agent_graphs(model, shapes, step).items():
-            held[seat] += copies * graph.weight_bytes
-    assert max(held.values()) <= WEIGHTS_SHARE * memory + 1024
-    assert bool(plan.seats) == (memory > 1 << 20)
+        copies = min(TILE_HOLDERS, len(step.agent_indices) - 1) if isinstance(step, TiledStep) else 1
+        for agent_index, graph in agent_graphs(model, shapes, step).items():
+            held[agent_index] += copies * graph.weight_bytes
+    assert max(held.values()) <= WEIGHTS_FRACTION * memory + 1024
+    assert bool(plan.agent_indices) == (memory > 1 << 20)
 
 
 def test_unsteady_agents_get_no_tiles_and_remain_in_coded_steps(model):
-    costs = with_agents(cluster(speed=Speed(2e9, 4e9)), [0, 1], stall_rate=0.2)
+    costs = with_agents(made_up_costs(speed=Speed(2e9, 4e9)), [0, 1], stall_rate=0.2)
     tiled = steps_of(check_plan(model, costs), TiledStep)
-    assert tiled and all({0, 1}.isdisjoint(step.seats) for step in tiled)
+    assert tiled and all({0, 1}.isdisjoint(step.agent_indices) for step in tiled)
     coded = steps_of(check_plan(model, costs, plan="coded"), CodedStep)
-    assert coded and all({0, 1} <= set(step.seats) and len(step.seats) - step.code.needed == 2 for step in coded)
+    assert coded and all(
+        {0, 1} <= set(step.agent_indices) and len(step.agent_indices) - step.code.needed == 2 for step in coded
+    )
 
 
 def test_a_code_with_nothing_to_spare_avoids_unsteady_agents(model):
-    plan = check_plan(model, with_agents(cluster(), [0, 1], stall_rate=0.2), plan="coded", tolerate=0)
-    assert plan.seats and plan.seats.isdisjoint({0, 1})
+    plan = check_plan(model, with_agents(made_up_costs(), [0, 1], stall_rate=0.2), plan="coded", tolerate=0)
+    assert plan.agent_indices and plan.agent_indices.isdisjoint({0, 1})
 
 
 def test_a_steady_cluster_gets_tiles_and_an_unsteady_one_coding(model):
-    costs = cluster(speed=Speed(2e9, 4e9))
+    costs = made_up_costs(speed=Speed(2e9, 4e9))
     steady, unsteady = check_plan(model, costs), check_plan(model, with_agents(costs, range(6), stall_rate=0.15))
     assert steps_of(steady, TiledStep) and not steps_of(steady, CodedStep)
     assert steps_of(unsteady, CodedStep) and not steps_of(unsteady, TiledStep)
 
 
 def test_an_absent_agent_uses_up_a_tolerated_loss(model):
-    coded = steps_of(check_plan(model, replace(cluster(5), absent=1), plan="coded", wire="i16"), CodedStep)
-    assert {len(step.seats) - step.code.needed for step in coded} == {1}
+    coded = steps_of(check_plan(model, replace(made_up_costs(5), absent=1), plan="coded", wire="i16"), CodedStep)
+    assert {len(step.agent_indices) - step.code.needed for step in coded} == {1}
 
 
 def test_a_split_that_was_asked_for_is_kept(model):
-    coded = steps_of(check_plan(model, cluster(), plan="coded", split="2x2", wire="i16"), CodedStep)
-    assert {(step.code.split, len(step.seats)) for step in coded} == {((2, 2), 6)}
+    coded = steps_of(check_plan(model, made_up_costs(), plan="coded", split="2x2", wire="i16"), CodedStep)
+    assert {(step.code.split, len(step.agent_indices)) for step in coded} == {((2, 2), 6)}
 
 
 def test_tile_sizes_follow_speed(model):
-    (step,) = steps_of(check_plan(model, with_agents(cluster(2), [1], speed=Speed(3 * BOARD.macs, 12e9))), TiledStep)
+    (step,) = steps_of(
+        check_plan(model, with_agents(made_up_costs(2), [1], speed=Speed(3 * BOARD.macs, 12e9))), TiledStep
+    )
     assert areas(step)[1] > 2 * areas(step)[0]
 
 
 def test_throughput_gives_whole_frames_to_every_device(model):
-    (step,) = check_plan(model, cluster(), objective="throughput").steps
-    assert isinstance(step, WholeStep) and set(step.seats) == {*range(6), GATEWAY}
+    (step,) = check_plan(model, made_up_costs(), objective="throughput").steps
+    assert isinstance(step, WholeStep) and set(step.agent_indices) == {*range(6), GATEWAY}

@@ -17,7 +17,7 @@ from edge_master.serving import frigate, frigate_models, frigate_wire
 from edge_master.serving.frigate import FrigateServer
 from edge_master.serving.frigate_port import frigate_endpoint
 from edge_master.serving.service import Service
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import wait_for
 from tests.support.detectors import LOOK_ALIKES, described, exported, giving, head_output, red_finder, red_on_black
 from tests.support.frigate import AXES, FrigateDetector, tensor_of
@@ -52,15 +52,15 @@ def assert_red(got, index=1):
 
 
 @pytest.fixture(scope="module")
-def site():
-    with Site.simulate(2) as site:
-        yield site
+def cluster():
+    with ClusterHandle.simulate(2) as cluster:
+        yield cluster
 
 
 @pytest.fixture
-def service(site, tmp_path):
+def service(cluster, tmp_path):
     """Two frames run at once, and two more may wait."""
-    with Service(site, make_options(2, plan="every-conv", tolerate=0), queue=2) as service:
+    with Service(cluster, make_options(2, plan="every-conv", tolerate=0), queue=2) as service:
         service.add("red", saved(finder(), tmp_path / "served.onnx"))
         yield service
 
@@ -144,7 +144,7 @@ def test_frames_that_timed_out_do_not_pile_up_and_boxes_follow(service, tmp_path
     assert caplog.text.count("raise request_timeout_ms") == 1
 
 
-def test_detectors_run_at_once_on_the_agents_and_each_gets_its_own_box(site, service, endpoint):
+def test_detectors_run_at_once_on_the_agents_and_each_gets_its_own_box(cluster, service, endpoint):
     together = threading.Barrier(2, timeout=60)
     service.watchers.append(lambda _: together.wait())
 
@@ -157,7 +157,7 @@ def test_detectors_run_at_once_on_the_agents_and_each_gets_its_own_box(site, ser
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(watch, (10, 40)))
     helpers = {address for frame in service.history() for address in frame.report.wins}
-    assert helpers == set(site.simulation.addresses)
+    assert helpers == set(cluster.simulation.addresses)
 
 
 def test_a_full_queue_is_told_to_both_sides(service, endpoint, caplog):

@@ -21,8 +21,8 @@ from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
 from edge_master.serving import app, bodies, server, service, tensors
 from edge_master.serving.access import Access
-from edge_master.sim.cluster import Site
-from edge_master.vision.processor import Interpreter
+from edge_master.sim.cluster import ClusterHandle
+from edge_master.vision.processor import Processor
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT
 from tests.support.models import Net
@@ -46,11 +46,11 @@ class Gateway:
     def __init__(self, stack):
         self._stack, self.gate, self.started, ready = stack, threading.Event(), 0, threading.Event()
         model, path = negation(), Path("/nonexistent/net.onnx")
-        site = stack.enter_context(Site.connect(Roster(())))
-        loaded = service.Loaded("net", path, model, Interpreter(model, path))
-        self.service = stack.enter_context(service.Service(site, make_options(0, plan="local"), [loaded], queue=1))
-        runner = self.service.models["net"].runner
-        self._run, runner.run = runner.run, self._gated
+        cluster = stack.enter_context(ClusterHandle.connect(Roster(())))
+        loaded = service.Loaded("net", path, model, Processor(model, path))
+        self.service = stack.enter_context(service.Service(cluster, make_options(0, plan="local"), [loaded], queue=1))
+        session = self.service.models["net"].session
+        self._run, session.run = session.run, self._gated
         self.gate.set()
         listener = stack.enter_context(server.bind("127.0.0.1", 0))
         self.port = listener.getsockname()[1]

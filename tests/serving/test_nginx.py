@@ -27,17 +27,17 @@ pytestmark = pytest.mark.skipif(not NGINX, reason="needs nginx")
 @contextmanager
 def nginx(folder, gateways):
     """Its port. Only the addresses differ from the docs; the rest of the file stands in for Debian's nginx.conf."""
-    (site,) = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/serving.md").read_text(), re.DOTALL)
+    (cluster,) = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/serving.md").read_text(), re.DOTALL)
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     addresses = {"192.168.1.10:8000": gateways[0].address, "192.168.1.11:8000": gateways[1].address}
     for stated, actual in (addresses | {"listen 8000": f"listen 127.0.0.1:{port}"}).items():
-        assert stated in site
-        site = site.replace(stated, actual)
-    assert "192.168" not in site
+        assert stated in cluster
+        cluster = cluster.replace(stated, actual)
+    assert "192.168" not in cluster
     scratch = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     around = "daemon off; master_process off; pid nginx.pid; error_log errors; events {}"
-    (folder / "nginx.conf").write_text(f"{around} http {{ access_log off; {scratch}\n{site}}}")
+    (folder / "nginx.conf").write_text(f"{around} http {{ access_log off; {scratch}\n{cluster}}}")
     with subprocess.Popen([NGINX, "-p", folder, "-c", "nginx.conf", "-e", "errors"]) as process:
         try:
             wait_for(lambda: (folder / "nginx.pid").exists() or process.poll() is not None)

@@ -9,15 +9,15 @@ from edge_master.planning.options import make_options
 from edge_master.serving import service as module
 from edge_master.serving.metrics import Metrics
 from edge_master.serving.service import Busy, Service
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import wait_for
 from tests.support.models import one_conv, reference, relative_error
 
 
 @pytest.fixture(scope="module")
-def site():
-    with Site.simulate(1) as site:
-        yield site
+def cluster():
+    with ClusterHandle.simulate(1) as cluster:
+        yield cluster
 
 
 def saved(path, **options):
@@ -31,11 +31,11 @@ def is_right(future, want):
     return relative_error(list(future.result(60)[0].values()), want) <= 1e-4
 
 
-def test_a_model_is_added_replaced_and_removed_without_losing_a_frame(site, tmp_path, monkeypatch):
+def test_a_model_is_added_replaced_and_removed_without_losing_a_frame(cluster, tmp_path, monkeypatch):
     monkeypatch.setattr(module, "HISTORY", 5)
     (first, feed, old), (second, _, _) = saved(tmp_path / "a.onnx"), saved(tmp_path / "b.onnx", seed=1)
     new = reference(second, feed)
-    with Service(site, make_options(1, plan="every-conv")) as service:
+    with Service(cluster, make_options(1, plan="every-conv")) as service:
         metrics = Metrics(service)
         service.add("net", first)
         (tmp_path / "broken.onnx").write_text("not a model")
@@ -49,18 +49,18 @@ def test_a_model_is_added_replaced_and_removed_without_losing_a_frame(site, tmp_
         assert all(future.done() for future in before + after)
         assert all(is_right(future, old) for future in before) and all(is_right(future, new) for future in after)
         assert [frame.model for frame in service.history()] == ["net"] * 5
-        assert not site.fleet.peers[0].upload.wanted and b'model="net"' not in metrics.exposition()
+        assert not cluster.fleet.agents[0].upload.wanted and b'model="net"' not in metrics.exposition()
         with pytest.raises(KeyError):
             service.submit("net", feed)
     with pytest.raises(Busy, match="shutting down"):
         service.add("net", first)
 
 
-def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(site, tmp_path, monkeypatch):
+def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(cluster, tmp_path, monkeypatch):
     budgets, plan = {}, plan_manager.measured_plan
 
     def noting(model, shapes, options, costs, alone):
-        budgets[model.name] = costs.agents[0].memory / site.fleet.peers[0].status.memory_budget
+        budgets[model.name] = costs.agents[0].memory / cluster.fleet.agents[0].status.memory_budget
         return plan(model, shapes, options, costs, alone)
 
     def replanned(share):
@@ -69,7 +69,7 @@ def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(site, t
 
     monkeypatch.setattr(plan_manager, "measured_plan", noting)
     small, feed, want = saved(tmp_path / "small.onnx", filters=6)
-    with Service(site, make_options(1)) as service:
+    with Service(cluster, make_options(1)) as service:
         service.add("small", small)
         service.add("large", saved(tmp_path / "large.onnx", filters=18)[0])
         assert budgets == pytest.approx({"small": 1, "large": 0.75})

@@ -19,7 +19,7 @@ import pytest
 import zmq
 
 from edge_master.pipeline.concurrency import one_ahead
-from edge_master.sources import capture, mixer, pipes, video
+from edge_master.sources import capture, multiplexer, pipes, video
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.cameras import PASSWORD, MjpegServer, RtspServer, jpeg, numbered, stand_in_rpicam, write_video
 from tests.support.sources import everything, opened, shown, take
@@ -30,7 +30,7 @@ both_servers = pytest.mark.parametrize("kind", [RtspServer, MjpegServer])
 @pytest.fixture(autouse=True)
 def direct(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(mixer, "FIRST_PAUSE_SECONDS", 0.05)
+    monkeypatch.setattr(multiplexer, "FIRST_PAUSE_SECONDS", 0.05)
 
 
 def free_port():
@@ -90,7 +90,7 @@ def test_a_wrong_password_is_tried_no_further_and_never_shown(kind):
 
 
 def test_a_camera_that_never_answers_is_given_up(monkeypatch):
-    monkeypatch.setattr(mixer, "START_SECONDS", 0.2)
+    monkeypatch.setattr(multiplexer, "START_SECONDS", 0.2)
     with RtspServer() as server:
         pass
     (frame,) = everything(server.url)

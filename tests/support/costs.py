@@ -12,19 +12,25 @@ GIGABIT = LinkCosts(117e6, 117e6, False, 1e-3)
 WIFI = LinkCosts(1e6, 1e6, True, 5e-3)
 
 
-def cluster(agents=6, link=GIGABIT, speed=BOARD, memory=1 << 30):
+def made_up_costs(agents=6, link=GIGABIT, speed=BOARD, memory=1 << 30):
     wire = {"f32": 2e-9, "i16": 3e-9}
-    members = {seat: AgentCosts(speed, link.up, memory) for seat in range(agents)}
+    members = {agent_index: AgentCosts(speed, link.up, memory) for agent_index in range(agents)}
     return Costs(GatewayCosts(speed, speed, wire, wire, 2e-4), link, members)
 
 
-def eager_cluster(agents):
+def eager_costs(agents):
     """With arithmetic so slow that distribution pays for the smallest layer."""
-    return cluster(agents, speed=Speed(1e3, 4e9))
+    return made_up_costs(agents, speed=Speed(1e3, 4e9))
 
 
-def with_agents(costs, seats, **changes):
-    return replace(costs, agents={**costs.agents, **{seat: replace(costs.agents[seat], **changes) for seat in seats}})
+def with_agents(costs, agent_indices, **changes):
+    return replace(
+        costs,
+        agents={
+            **costs.agents,
+            **{agent_index: replace(costs.agents[agent_index], **changes) for agent_index in agent_indices},
+        },
+    )
 
 
 def plan_for(model, costs, feed=None, **options):

@@ -16,13 +16,13 @@ NOWHERE = Path("/nonexistent/model.onnx")  # with no config beside it
 LOOK_ALIKES = {"end2end": (300, 80), "yolov8": (8400, 2), "yolov5": (25200, 1)}
 
 
-def interpreter(proto, path=NOWHERE, pictures=True, **flags):
-    return VisionFlags(**flags).interpreter(load_model(proto.SerializeToString()), path, pictures=pictures)
+def processor(proto, path=NOWHERE, pictures=True, **flags):
+    return VisionFlags(**flags).processor(load_model(proto.SerializeToString()), path, pictures=pictures)
 
 
 def answer(proto, picture, **flags):
     """With plain ONNX Runtime between the interpreter's two halves."""
-    reader, session = interpreter(proto, **flags), plain_session(proto)
+    reader, session = processor(proto, **flags), plain_session(proto)
     frame = reader.prepare(picture)
     names = [output.name for output in session.get_outputs()]
     return reader.answer(frame, dict(zip(names, session.run(None, frame.feed), strict=True)))

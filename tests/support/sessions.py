@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
 from tests.support.agent_client import wait_for
@@ -11,27 +11,27 @@ from tests.support.models import relative_error
 CONTRACT = {"f32": 1e-4, "i16": 3e-3}
 
 
-def open_runner(site, source, **options):
+def open_session(cluster, source, **options):
     """A context manager. `source` is a ModelProto or its bytes, and the plan is every-conv unless another is given."""
     model = load_model(source if isinstance(source, bytes) else source.SerializeToString())
-    chosen = make_options(len(site.fleet.peers), **{"plan": "every-conv", **options})
-    return closing(Runner(model, site.fleet, site.survey, chosen))
+    chosen = make_options(len(cluster.fleet.agents), **{"plan": "every-conv", **options})
+    return closing(Session(model, cluster.fleet, cluster.profiler, chosen))
 
 
-def checked_frame(runner, feed, want):
+def checked_frame(session, feed, want):
     """The report of one frame, whose outputs hold the accuracy contract."""
-    outputs, report = runner.run(feed)
-    got = [outputs[spec.name] for spec in runner.model.outputs]
-    assert relative_error(got, want) <= CONTRACT[runner.options.wire]
+    outputs, report = session.run(feed)
+    got = [outputs[spec.name] for spec in session.model.outputs]
+    assert relative_error(got, want) <= CONTRACT[session.options.wire]
     return report
 
 
-def remote_frame(runner, feed, want):
+def remote_frame(session, feed, want):
     """The report of a frame that the agents finished. On a loaded machine the gateway may rightly step in at first."""
-    return wait_for(lambda: not (report := checked_frame(runner, feed, want)).fallback and report, 30)
+    return wait_for(lambda: not (report := checked_frame(session, feed, want)).fallback and report, 30)
 
 
-def kill(site, seat):
-    site.fleet.gather()
-    site.simulation.kill(seat)
-    wait_for(lambda: not site.fleet.peers[seat].up)
+def kill(cluster, agent_index):
+    cluster.fleet.gather()
+    cluster.simulation.kill(agent_index)
+    wait_for(lambda: not cluster.fleet.agents[agent_index].up)

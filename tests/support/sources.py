@@ -5,23 +5,23 @@ from contextlib import contextmanager
 
 from edge_master.errors import InputError
 from edge_master.sources.inputs import parse_inputs
-from edge_master.sources.multiplexer import Mixer
+from edge_master.sources.multiplexer import SourceMultiplexer
 from tests.support.cameras import number_of
 
 
 @contextmanager
 def opened(*inputs, **limits):
-    with Mixer(parse_inputs([str(text) for text in inputs]), **limits) as mixer:
-        yield mixer
+    with SourceMultiplexer(parse_inputs([str(text) for text in inputs]), **limits) as multiplexer:
+        yield multiplexer
 
 
-def take(mixer, count=None):
-    return list(itertools.islice(mixer, count))
+def take(multiplexer, count=None):
+    return list(itertools.islice(multiplexer, count))
 
 
 def everything(*inputs, **limits):
-    with opened(*inputs, **limits) as mixer:
-        return take(mixer)
+    with opened(*inputs, **limits) as multiplexer:
+        return take(multiplexer)
 
 
 def shown(capture):

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from edge_master.cluster.roster import make_roster
-from edge_master.execution.session import Runner
+from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import Site
+from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.models import Net, plain_session, relative_error
 
@@ -27,24 +27,24 @@ def small_model(side=32, filters=24):
 class Stream:
     """Every frame has an input of its own, so that a stale result is a wrong one."""
 
-    def __init__(self, site, *, side=32, seed=0, plan="every-conv", **options):
+    def __init__(self, cluster, *, side=32, seed=0, plan="every-conv", **options):
         proto, feed = small_model(side)
-        self.fleet = site.fleet
+        self.fleet = cluster.fleet
         self._shape, self._seed, self._count = feed["x"].shape, seed, 0
         self._plain = plain_session(proto)
-        chosen = make_options(len(site.fleet.peers), plan=plan, **options)
-        self.runner = Runner(load_model(proto.SerializeToString()), site.fleet, site.survey, chosen)
+        chosen = make_options(len(cluster.fleet.agents), plan=plan, **options)
+        self.session = Session(load_model(proto.SerializeToString()), cluster.fleet, cluster.profiler, chosen)
 
     def measure(self, number):
         """The error and the report of the frame with this number."""
         feed = {"x": np.random.default_rng([self._seed, number]).standard_normal(self._shape, np.float32)}
-        outputs, report = self.runner.run(feed)
+        outputs, report = self.session.run(feed)
         return relative_error(list(outputs.values()), self._plain.run(None, feed)), report
 
     def frame(self):
         self._count += 1
         error, report = self.measure(self._count)
-        assert error <= CONTRACT[self.runner.options.wire]
+        assert error <= CONTRACT[self.session.options.wire]
         return report
 
     def frames(self, count):
@@ -58,32 +58,37 @@ class Stream:
             time.sleep(0.005)
         return report
 
-    def until_used(self, *seats):
+    def until_used(self, *agent_indices):
         """Run frames until a result of each of these agents has gone into one."""
-        for seat in seats:
-            address = self.fleet.peers[seat].address
+        for agent_index in agent_indices:
+            address = self.fleet.agents[agent_index].address
             self.until(lambda report, address=address: address in report.wins)
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        self.runner.close()
+        self.session.close()
 
 
 @contextmanager
 def stream_to(addresses, *, tolerate=0, **roster):
     """A gateway of its own on these agents."""
-    with Site.connect(make_roster(addresses, **roster)) as site, Stream(site, tolerate=tolerate) as stream:
+    with (
+        ClusterHandle.connect(make_roster(addresses, **roster)) as cluster,
+        Stream(cluster, tolerate=tolerate) as stream,
+    ):
         yield stream
 
 
-def wait_until_ready(fleet, seats):
+def wait_until_ready(fleet, agent_indices):
     """Until these agents are up, idle and hold their subgraphs."""
 
     def ready():
         with fleet.changed:
-            peers = [fleet.peers[seat] for seat in seats]
-            return all(peer.up and not peer.flights and (peer.aside or not peer.upload.pending()) for peer in peers)
+            agents = [fleet.agents[agent_index] for agent_index in agent_indices]
+            return all(
+                agent.up and not agent.flights and (agent.aside or not agent.upload.pending()) for agent in agents
+            )
 
     wait_for(ready)

@@ -8,7 +8,7 @@ from PIL import Image
 
 from edge_master.errors import ModelError, OptionError
 from tests.support.command import ROOT
-from tests.support.detectors import answer, exported, giving, interpreter
+from tests.support.detectors import answer, exported, giving, processor
 
 with Image.open(ROOT / "photos/chelsea.png") as photo:
     CAT = photo.convert("RGB").resize((120, 80))
@@ -33,7 +33,7 @@ def assert_prepared(reader, scaled, side, mean=MEAN, deviation=DEVIATION, resamp
 
 def beside(folder, name, config, **flags):
     (folder / name).write_text(json.dumps(config))
-    return interpreter(classifier(), folder / "model.onnx", **flags)
+    return processor(classifier(), folder / "model.onnx", **flags)
 
 
 @pytest.mark.parametrize(
@@ -110,14 +110,14 @@ def test_configs_and_labels_above_an_onnx_folder(tmp_path):
     (tmp_path / "config.json").write_text(json.dumps({"id2label": {"0": "ant", "1": "bee", "2": "cat"}}))
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(NORMALISED | {"size": 32}))
     path = tmp_path / "onnx/model.onnx"
-    assert_prepared(interpreter(classifier(), path), (32, 32), 32)
+    assert_prepared(processor(classifier(), path), (32, 32), 32)
     assert answer(classifier(), CAT, path=path)["top"][0]["label"] == "bee"
 
 
 @pytest.mark.parametrize("text", ['{"camera": "door"}', "[1, 2]", "// not JSON"])
 def test_someone_elses_config_json_is_passed_over(tmp_path, text):
     (tmp_path / "config.json").write_text(text)
-    assert interpreter(classifier(), tmp_path / "model.onnx").assumed.startswith("The model does not say")
+    assert processor(classifier(), tmp_path / "model.onnx").assumed.startswith("The model does not say")
 
 
 @pytest.mark.parametrize(
@@ -139,14 +139,14 @@ def test_an_unusable_config_is_named(tmp_path, name, config):
 def test_an_ultralytics_classifier_is_cropped_with_no_mean_and_no_second_softmax(tmp_path):
     (tmp_path / "config.json").write_text(json.dumps({"pretrained_cfg": TIMM}))
     proto = classifier(metadata=exported("yolov8", 3, (32, 32), task="classify"))
-    reader = interpreter(proto, tmp_path / "model.onnx")
+    reader = processor(proto, tmp_path / "model.onnx")
     assert_prepared(reader, (48, 32), 32, 0, 1, "BILINEAR")
     assert reader.assumed is None
     assert answer(proto, CAT)["top"][0] == {"index": 1, "label": "thing 1", "score": pytest.approx(0.7)}
 
 
 def test_a_yolov5_classifier_keeps_imagenets_values():
-    assert "ImageNet" in interpreter(classifier(metadata=exported("yolov5", 3))).assumed
+    assert "ImageNet" in processor(classifier(metadata=exported("yolov5", 3))).assumed
 
 
 def test_the_letterbox_is_centred_on_grey_and_does_not_smooth():
@@ -156,21 +156,21 @@ def test_the_letterbox_is_centred_on_grey_and_does_not_smooth():
     want = np.full((31, 40, 3), 114)
     want[2:28] = np.asarray(picture)[1::3, 1::3]
     np.testing.assert_allclose(
-        interpreter(proto).prepare(picture).feed["images"][0].transpose(1, 2, 0) * 255, want, atol=1e-3
+        processor(proto).prepare(picture).feed["images"][0].transpose(1, 2, 0) * 255, want, atol=1e-3
     )
 
 
 def test_at_half_size_the_letterbox_rounds_the_mean_of_four_pixels():
     proto = giving(np.zeros((1, 6, 100)), shape=(1, 3, 40, 60), metadata=exported("yolov8", 2, (40, 60)))
     want = (np.asarray(CAT).reshape(40, 2, 60, 2, 3).sum(axis=(1, 3)) + 2) // 4
-    got = interpreter(proto).prepare(CAT).feed["images"][0].transpose(1, 2, 0)
+    got = processor(proto).prepare(CAT).feed["images"][0].transpose(1, 2, 0)
     np.testing.assert_allclose(got * 255, want, atol=1e-3)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 200_000), (200_000, 1)])
 def test_a_grey_detector_takes_a_thin_strip(size):
     proto = giving(np.zeros((1, 6, 100)), shape=(1, 1, 32, 32), metadata=exported("yolov8", 2, (32, 32)))
-    levels = (interpreter(proto).prepare(Image.new("L", size, 7)).feed["images"] * 255).round()
+    levels = (processor(proto).prepare(Image.new("L", size, 7)).feed["images"] * 255).round()
     assert {7} <= set(levels.flat) <= {7, 114}
 
 
@@ -210,15 +210,15 @@ def test_each_flag_overrides_its_own_part(tmp_path, flags, scaled, side, more):
 def test_the_layout_of_an_input_that_does_not_tell():
     proto = classifier(("n", "a", "b", "c"))
     for layout, shape in ((None, (1, 3, 16, 24)), ("nhwc", (1, 16, 24, 3))):
-        assert interpreter(proto, layout=layout, input_size="24x16").prepare(CAT).feed["images"].shape == shape
+        assert processor(proto, layout=layout, input_size="24x16").prepare(CAT).feed["images"].shape == shape
 
 
 def test_only_what_no_flag_gives_is_called_assumed():
     flags = {"input_size": "32", "resize": "stretch", "channel_order": "rgb", "mean": "0"}
-    assert interpreter(classifier(), **flags).assumed.endswith(
+    assert processor(classifier(), **flags).assumed.endswith(
         "assuming values 0–1 normalised by mean 0 and deviation 0.229,0.224,0.225"
     )
-    assert interpreter(classifier(), **flags, deviation="1").assumed is None
+    assert processor(classifier(), **flags, deviation="1").assumed is None
 
 
 @pytest.mark.parametrize(
@@ -244,4 +244,4 @@ def test_only_what_no_flag_gives_is_called_assumed():
 )
 def test_impossible_flags(flags, cause):
     with pytest.raises(OptionError, match=cause):
-        interpreter(classifier((1, 3, 24, 32)), **flags)
+        processor(classifier((1, 3, 24, 32)), **flags)

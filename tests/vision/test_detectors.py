@@ -17,7 +17,7 @@ from tests.support.detectors import (
     exported,
     giving,
     head_output,
-    interpreter,
+    processor,
     red_finder,
     red_on_black,
 )
@@ -82,7 +82,7 @@ def test_boxes_are_clipped_and_those_in_the_bars_are_dropped():
 def test_arrays_give_boxes_in_the_models_pixels():
     proto = giving(head_output("yolov8", [(*BOX, 0.9, 1)], 8400, 2), metadata=exported("yolov8", 2))
     frame = Frame({"images": np.zeros((1, 3, 640, 640), np.float32)})
-    found = interpreter(proto).answer(frame, {proto.graph.output[0].name: reference(proto, frame.feed)[0]})
+    found = processor(proto).answer(frame, {proto.graph.output[0].name: reference(proto, frame.feed)[0]})
     assert boxes(found) == [list(BOX)]
 
 
@@ -98,9 +98,9 @@ def test_look_alike_heads(head, tmp_path):
     assert boxes(answer(look_alike(head), SQUARE, labels=tmp_path / "labels.txt")) == [near(BOX)]
     assert boxes(answer(look_alike(head), SQUARE, head=head)) == [near(BOX)]
     with pytest.raises(OptionError, match=f"name the head with --head .*{head}"):
-        interpreter(look_alike(head))
+        processor(look_alike(head))
     assert list(answer(look_alike(head), SQUARE, head="raw")) == ["outputs"]
-    assert interpreter(look_alike(head), pictures=False).head is None
+    assert processor(look_alike(head), pictures=False).head is None
 
 
 @pytest.mark.parametrize(
@@ -115,12 +115,12 @@ def test_look_alike_heads(head, tmp_path):
     ],
 )
 def test_metadata_settles_what_the_class_count_cannot(metadata, head):
-    assert interpreter(giving(np.zeros((1, 300, 6)), metadata=metadata)).head.kind == head
+    assert processor(giving(np.zeros((1, 300, 6)), metadata=metadata)).head.kind == head
 
 
 def test_one_class_and_no_exporter_does_not_settle_it():
     with pytest.raises(OptionError, match=r"--head yolov5\|end2end\|raw"):
-        interpreter(giving(np.zeros((1, 300, 6)), metadata={"fcdcc.labels": '["a"]'}))
+        processor(giving(np.zeros((1, 300, 6)), metadata={"fcdcc.labels": '["a"]'}))
 
 
 def test_early_yolov5_exports_also_give_their_feature_maps():
@@ -147,20 +147,20 @@ def test_relatives_of_the_detectors_are_not_read_as_boxes(shapes, metadata, capl
     assert list(answer(proto, SQUARE)["outputs"].values()) == [list(shape) for shape in shapes]
     assert "not decoded" in caplog.text
     with pytest.raises(OptionError, match="does not apply"):
-        interpreter(proto, head="yolov8")
+        processor(proto, head="yolov8")
 
 
 @pytest.mark.parametrize("flags", [{}, {"head": "yolov8"}])
 def test_a_class_count_that_does_not_fit_is_refused(flags):
     with pytest.raises(OptionError, match=r"1×56×8400 is no .* head with 1 classes"):
-        interpreter(giving(np.zeros((1, 56, 8400)), metadata={"fcdcc.labels": '["person"]'}), **flags)
+        processor(giving(np.zeros((1, 56, 8400)), metadata={"fcdcc.labels": '["person"]'}), **flags)
 
 
 @pytest.mark.parametrize(("head", "value"), [("yolov8", 320.0), ("yolov8", -0.7), ("yolov5", 7.0), ("end2end", 0.6)])
 def test_values_that_cannot_be_of_the_named_head_give_raw_outputs_and_one_warning(head, value, caplog):
     output = head_output(head, [(*BOX, 0.9, 0)], *LOOK_ALIKES[head])
     output[(0, 5, 0) if head == "yolov8" else (0, 0, 5)] = value
-    reader = interpreter(giving(output), head=head)
+    reader = processor(giving(output), head=head)
     for _ in range(2):
         assert list(reader.answer(Frame({}), {reader.head.output: output})) == ["outputs"]
     assert caplog.text.count("check --head") == 1
@@ -185,14 +185,14 @@ def growing(classes):
 def test_a_dynamic_export_runs_at_its_own_size_or_the_one_given():
     proto = described(growing(2), exported("yolov8", 2, (320, 480)))
     for flags, sides in (({}, (320, 480)), ({"input_size": "256x128"}, (128, 256))):
-        reader = interpreter(proto, **flags)
+        reader = processor(proto, **flags)
         assert reader.prepare(SQUARE).feed["images"].shape == (1, 3, *sides)
         assert (reader.head.kind, reader.assumed) == ("yolov8", None)
     with pytest.raises(OptionError, match="multiple of 32"):
-        interpreter(proto, input_size="100")
+        processor(proto, input_size="100")
     with pytest.raises(OptionError, match="name the head"):
-        interpreter(growing(2))
-    assert interpreter(growing(2), head="yolov8").assumed.endswith("letterboxed to 640×640, values 0–1")
+        processor(growing(2))
+    assert processor(growing(2), head="yolov8").assumed.endswith("letterboxed to 640×640, values 0–1")
 
 
 @pytest.mark.parametrize("head", ["yolov5", "yolov8"])
@@ -248,7 +248,7 @@ def test_decoding_refuses_another_shape(shape):
 
 def test_threads_with_pictures_of_different_sizes_share_an_interpreter():
     output = head_output("yolov8", [(160, 240, 480, 400, 0.9, 0)], 8400, 2)
-    reader = interpreter(giving(output), head="yolov8")
+    reader = processor(giving(output), head="yolov8")
     with ThreadPoolExecutor(4) as pool:
         frames = list(pool.map(lambda scale: reader.prepare(Image.new("RGB", (16 * scale, 8 * scale))), range(1, 17)))
         found = pool.map(lambda frame: reader.answer(frame, {reader.head.output: output}), frames)

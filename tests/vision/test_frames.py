@@ -12,11 +12,11 @@ import pytest
 from onnx import TensorProto, helper
 from PIL import Image
 
-from edge_agent.engine import Session
+from edge_agent.engine import OrtSession
 from edge_master.errors import InputError, ModelError, OptionError
 from edge_master.vision import arrays
 from edge_master.vision.pictures import decode_picture
-from tests.support.detectors import described, interpreter
+from tests.support.detectors import described, processor
 
 with Image.open(Path(__file__).parents[2] / "photos/chelsea.png") as photo:
     CAT = photo.convert("RGB").resize((64, 48))
@@ -40,7 +40,7 @@ def unchanging(shape, kind, names="x"):
 def reader(shape=(1, 48, 64, 3), kind="uint8", names="x", stated=None, **flags):
     """By default, for a model that takes the pixels of CAT as they are."""
     metadata = {"fcdcc.preprocessing": json.dumps(stated)} if stated else {}
-    return interpreter(described(unchanging(shape, kind, names), metadata), **flags)
+    return processor(described(unchanging(shape, kind, names), metadata), **flags)
 
 
 def encoded(picture, kind, **options):
@@ -245,7 +245,7 @@ def test_whole_pixels_take_no_mean():
     ],
 )
 def test_onnx_runtime_accepts_the_picture(kind, declared, fed):
-    session, frame = Session(unchanging(declared, kind).SerializeToString()), reader(declared, kind).prepare(CAT)
+    session, frame = OrtSession(unchanging(declared, kind).SerializeToString()), reader(declared, kind).prepare(CAT)
     assert session.run(None, frame.feed)[0].shape == fed
 
 

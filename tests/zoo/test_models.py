@@ -7,11 +7,11 @@ import onnx
 import pytest
 from PIL import Image
 
-from edge_agent.engine import Session
+from edge_agent.engine import OrtSession
 from edge_master.graph.load import load_model
 from edge_master.vision.conventions import read_description
 from edge_master.vision.preprocessing import picture_input, settle
-from edge_master.vision.processor import Interpreter
+from edge_master.vision.processor import Processor
 from edge_master.zoo.named import find_model
 
 PHOTOS = Path(__file__).parents[2] / "photos"
@@ -19,11 +19,11 @@ PHOTOS = Path(__file__).parents[2] / "photos"
 
 def classify(name, photo):
     path = find_model(name, print)
-    reader = Interpreter(load_model(path), path)
+    reader = Processor(load_model(path), path)
     assert reader.assumed is None
     with Image.open(PHOTOS / photo) as picture:
         frame = reader.prepare(picture)
-    return reader.answer(frame, {"logits": Session(path).run(None, frame.feed)[0]})["top"]
+    return reader.answer(frame, {"logits": OrtSession(path).run(None, frame.feed)[0]})["top"]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_architectures_have_their_published_sizes_and_run(name, declared, fed, c
     assert sum(node.op_type == "Conv" for node in model.graph.node) == convolutions
     assert sum(np.prod(tensor.dims) for tensor in model.graph.initializer if "running" not in tensor.name) == parameters
 
-    session = Session(path)
+    session = OrtSession(path)
     assert [(entry.name, entry.shape) for entry in session.get_inputs()] == [("input", ["batch", *declared])]
     described = read_description(session.get_modelmeta().custom_metadata_map, path)
     target = picture_input(session.get_inputs())

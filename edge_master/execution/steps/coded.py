@@ -12,9 +12,9 @@ from edge_master.cluster.local import LocalGraph
 from edge_master.coding.codec import Exchange, LayerCodec
 from edge_master.coding.terms import Array
 from edge_master.errors import InputError
-from edge_master.execution.driver import Driver, Errand, Patience, Setting, Unsuitable
+from edge_master.execution.driver import DeadlineEstimator, RoundDriver, SessionContext, StepSpec, UnsuitableFrame
 from edge_master.execution.report import FrameReport
-from edge_master.execution.round import Goal, Round
+from edge_master.execution.round import Round, RoundSpec
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.plan import GATEWAY, CodedStep
@@ -26,7 +26,7 @@ SLOWEST_BYTES = 4e6
 
 def share_graphs(step: CodedStep, codec: LayerCodec) -> dict[int, Subgraph]:
     """The subgraph of each share that goes to an agent, in the order of sending. Equal filters are one object."""
-    shares = [share for share in step.code.order if step.seats[share] != GATEWAY]
+    shares = [share for share in step.code.order if step.agent_indices[share] != GATEWAY]
     distinct = {codec.filter_key(share): share for share in shares}
     graphs = {
         key: share_graph(codec.filters(share), codec.agent_window, dense=step.layer.dense, wire=step.wire)
@@ -42,23 +42,27 @@ def make_codec(step: CodedStep, *, verify: bool = False, guard: bool = True) -> 
     )
 
 
-class CodedRun:
-    def __init__(self, step: CodedStep, setting: Setting) -> None:
-        self._step, self._setting = step, setting
-        self._codec = make_codec(step, verify=setting.options.verify, guard=setting.options.guard)
+class CodedExecutor:
+    def __init__(self, step: CodedStep, context: SessionContext) -> None:
+        self._step, self._context = step, context
+        self._codec = make_codec(step, verify=context.options.verify, guard=context.options.guard)
         graphs = share_graphs(step, self._codec)
-        self.graphs = {step.seats[share]: [graph] for share, graph in graphs.items()}
+        self.graphs = {step.agent_indices[share]: [graph] for share, graph in graphs.items()}
         self.reads = (step.layer.input,)
         # Where only the input is cut, every agent holds the same filters and can take any share.
         self._takers = {
-            share: tuple(step.seats[other] for other in graphs if graphs[other] is graph)
+            share: tuple(step.agent_indices[other] for other in graphs if graphs[other] is graph)
             for share, graph in graphs.items()
         }
-        self._errand = Errand(step.layer.name, {share: graph.digest for share, graph in graphs.items()})
-        self._patience: tuple[tuple[int, ...], Patience] | None = None
+        self._step_spec = StepSpec(step.layer.name, {share: graph.digest for share, graph in graphs.items()})
+        self._patience: tuple[tuple[int, ...], DeadlineEstimator] | None = None
         groups = step.code.split.groups
-        self._own_graphs = [LocalGraph(partial(self._block_graph, group), setting.clock) for group in range(groups)]
-        mine = (step.code.plain_blocks[share] for share, seat in enumerate(step.seats) if seat == GATEWAY)
+        self._own_graphs = [LocalGraph(partial(self._block_graph, group), context.clock) for group in range(groups)]
+        mine = (
+            step.code.plain_blocks[share]
+            for share, agent_index in enumerate(step.agent_indices)
+            if agent_index == GATEWAY
+        )
         self._own = tuple(block for blocks in mine for block in blocks if block is not None)
         for block in self._own:
             self._own_graphs[block % groups].open()
@@ -68,11 +72,11 @@ class CodedRun:
         x = values[layer.input]
         try:
             if not x.size or not x.ndim:
-                raise Unsuitable
+                raise UnsuitableFrame
             folded = layer.fold(x)
             exchange = self._codec.start(folded)
         except InputError as error:
-            raise Unsuitable from error
+            raise UnsuitableFrame from error
         done = self._collect(exchange, folded, report)
         y = exchange.finish()
         values[layer.rectified or layer.output] = layer.unfold(y, x.shape)
@@ -86,13 +90,13 @@ class CodedRun:
         return exchange, self._collect(exchange, x, report)
 
     def _collect(self, exchange: Exchange, x: Array, report: FrameReport) -> Round:
-        goal = Goal(
-            self._takers, exchange.missing, self._own, help=self._setting.options.help, fewest=self._step.code.needed
+        spec = RoundSpec(
+            self._takers, exchange.missing, self._own, help=self._context.options.help, fewest=self._step.code.needed
         )
         work = _CodedWork(exchange, x, self._own_graphs)
-        return Driver(self._setting, self._errand, self._patience_for(x), goal, work, report).run()
+        return RoundDriver(self._context, self._step_spec, self._patience_for(x), spec, work, report).run()
 
-    def _patience_for(self, x: Array) -> Patience:
+    def _patience_for(self, x: Array) -> DeadlineEstimator:
         """Times seen at one input size say nothing of another."""
         known = self._patience
         if known is None or known[0] != x.shape:
@@ -100,7 +104,7 @@ class CodedRun:
             pixels = x.size / x.shape[1] / math.prod(layer.window.strides)
             macs, size = pixels * layer.weight.size, x.nbytes + 4 * pixels * len(layer.weight)
             first = 1 + macs / self._step.code.needed / SLOWEST_MACS + size / SLOWEST_BYTES
-            known = self._patience = x.shape, Patience(first, factor=3, slack=0.25)
+            known = self._patience = x.shape, DeadlineEstimator(first, factor=3, slack=0.25)
         return known[1]
 
     def _block_graph(self, group: int) -> Subgraph:

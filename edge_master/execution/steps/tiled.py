@@ -10,9 +10,9 @@ import onnxruntime as ort
 from edge_master.cluster.local import LocalGraph
 from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.coding.wire import from_wire, to_wire
-from edge_master.execution.driver import Driver, Errand, Patience, Setting, Unsuitable
+from edge_master.execution.driver import DeadlineEstimator, RoundDriver, SessionContext, StepSpec, UnsuitableFrame
 from edge_master.execution.report import FrameReport
-from edge_master.execution.round import Goal
+from edge_master.execution.round import RoundSpec
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region
 from edge_master.graph.subgraph import Subgraph
@@ -24,14 +24,14 @@ def step_tiles(model: Model, shapes: Mapping[str, Shape], step: TiledStep) -> di
     """The tiles that go to agents, by their place in the step."""
     return {
         index: tile_graph(model, shapes, step.nodes[0], step.nodes[-1], region, wire=step.wire)
-        for index, (region, seat) in enumerate(zip(step.tiles, step.seats, strict=True))
-        if seat != GATEWAY
+        for index, (region, agent_index) in enumerate(zip(step.tiles, step.agent_indices, strict=True))
+        if agent_index != GATEWAY
     }
 
 
-class TiledRun:
-    def __init__(self, model: Model, shapes: Mapping[str, Shape], step: TiledStep, setting: Setting) -> None:
-        self._step, self._setting = step, setting
+class TiledExecutor:
+    def __init__(self, model: Model, shapes: Mapping[str, Shape], step: TiledStep, context: SessionContext) -> None:
+        self._step, self._context = step, context
         first, last = step.nodes[0], step.nodes[-1]
         self._output = model.nodes[last].output[0]
         self._shape = shapes[self._output]
@@ -42,33 +42,36 @@ class TiledRun:
         self.reads = tuple(name for name, _ in plain[0].inputs)
 
         # A tile's subgraph is also with the agents just before its own in the order of sending, which finish sooner.
-        seats = [step.seats[index] for index in remote]
-        self.graphs: dict[int, list[Subgraph]] = {seat: [] for seat in seats}
+        agent_indices = [step.agent_indices[index] for index in remote]
+        self.graphs: dict[int, list[Subgraph]] = {agent_index: [] for agent_index in agent_indices}
         for place, tile in enumerate(remote.values()):
-            for back in range(min(TILE_HOLDERS if setting.options.help else 1, len(seats))):
-                self.graphs[seats[place - back]].append(tile.subgraph)
-        takers = {index: (step.seats[index], *(s for s in seats if s != step.seats[index])) for index in remote}
-        self._own = tuple(index for index, seat in enumerate(step.seats) if seat == GATEWAY)
+            for back in range(min(TILE_HOLDERS if context.options.help else 1, len(agent_indices))):
+                self.graphs[agent_indices[place - back]].append(tile.subgraph)
+        takers = {
+            index: (step.agent_indices[index], *(s for s in agent_indices if s != step.agent_indices[index]))
+            for index in remote
+        }
+        self._own = tuple(index for index, agent_index in enumerate(step.agent_indices) if agent_index == GATEWAY)
         everything = frozenset(range(len(step.tiles)))
-        self._goal = Goal(
+        self._round_spec = RoundSpec(
             takers,
             lambda held, pieces: tuple(sorted(everything - held - pieces)),
             self._own,
             resend=True,
-            help=setting.options.help,
+            help=context.options.help,
         )
-        self._errand = Errand(title(model, step), {index: tile.subgraph.digest for index, tile in remote.items()})
-        self._patience = Patience(0.3 + 3 * step.estimate.seconds, factor=1.4, slack=0.02)
+        self._step_spec = StepSpec(title(model, step), {index: tile.subgraph.digest for index, tile in remote.items()})
+        self._patience = DeadlineEstimator(0.3 + 3 * step.estimate.seconds, factor=1.4, slack=0.02)
 
-        shared = {tile.subgraph.onnx: LocalGraph(partial(_subgraph, tile), setting.clock) for tile in plain}
+        shared = {tile.subgraph.onnx: LocalGraph(partial(_subgraph, tile), context.clock) for tile in plain}
         self._local = [shared[tile.subgraph.onnx] for tile in plain]
         # Each opened tile is another copy of the weights, so the gateway opens another's only if few agents can.
-        for index in everything if len(seats) < TILE_HOLDERS else self._own:
+        for index in everything if len(agent_indices) < TILE_HOLDERS else self._own:
             self._local[index].open()
 
     def run(self, values: dict[str, Any], report: FrameReport) -> None:
         work = _TiledWork(self._tiles, self._local, values, self._step.wire, np.empty(self._shape, np.float32))
-        done = Driver(self._setting, self._errand, self._patience, self._goal, work, report).run()
+        done = RoundDriver(self._context, self._step_spec, self._patience, self._round_spec, work, report).run()
         values[self._output] = work.output
         report.tiled += 1
         report.fallback += not (done.pieces - done.held).issubset(self._own)
@@ -93,7 +96,7 @@ class _TiledWork:
             parts = [to_wire(crop, self._wire) for crop in self._crops(share)]
             # An activation could hide the NaN that rounding makes of a channel with an infinity in it.
             if not all(np.isfinite(scales).all() for _, *rest in parts for scales in rest):
-                raise Unsuitable
+                raise UnsuitableFrame
             self._tasks[share] = tuple(array for part in parts for array in part)
         return self._tasks[share]
 

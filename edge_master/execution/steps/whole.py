@@ -12,34 +12,39 @@ import onnxruntime as ort
 from edge_master.cluster.local import LocalGraph
 from edge_master.coding.terms import Array, Shape
 from edge_master.coding.wire import check_result
-from edge_master.execution.driver import Driver, Errand, Patience, Setting
+from edge_master.execution.driver import DeadlineEstimator, RoundDriver, SessionContext, StepSpec
 from edge_master.execution.report import FrameReport
-from edge_master.execution.round import Goal
+from edge_master.execution.round import RoundSpec
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import Subgraph, cut
 from edge_master.planning.plan import GATEWAY, WholeStep
 
 
 def whole_graphs(model: Model, step: WholeStep) -> dict[int, Subgraph]:
-    return dict.fromkeys((seat for seat in step.seats if seat != GATEWAY), cut(model, step.nodes, sized=True))
+    return dict.fromkeys(
+        (agent_index for agent_index in step.agent_indices if agent_index != GATEWAY),
+        cut(model, step.nodes, sized=True),
+    )
 
 
-class WholeRun:
+class WholeExecutor:
     """Tensors travel in their own types whatever the wire: a frame's arithmetic dwarfs its traffic."""
 
     def __init__(
-        self, model: Model, shapes: Mapping[str, Shape], step: WholeStep, setting: Setting, whole: LocalGraph
+        self, model: Model, shapes: Mapping[str, Shape], step: WholeStep, context: SessionContext, whole: LocalGraph
     ) -> None:
         graphs = whole_graphs(model, step)
-        seats = tuple(graphs)
-        graph = graphs[seats[0]]
-        self.graphs = {seat: [graph] for seat in seats}
+        agent_indices = tuple(graphs)
+        graph = graphs[agent_indices[0]]
+        self.graphs = {agent_index: [graph] for agent_index in agent_indices}
         self.reads, self._outputs = graph.inputs, graph.outputs
-        self._setting, self._whole = setting, whole
+        self._context, self._whole = context, whole
         self._layouts = [(np.dtype(model.dtype(name)), shapes[name]) for name in graph.outputs]
-        self._errand = Errand("whole frame", {0: graph.digest})
-        self._goal = Goal({0: seats}, lambda held, pieces: () if held or pieces else (0,), help=setting.options.help)
-        self._patience = Patience(1 + 4 * step.slowest, factor=1.5, slack=0.1 + step.slowest)
+        self._step_spec = StepSpec("whole frame", {0: graph.digest})
+        self._round_spec = RoundSpec(
+            {0: agent_indices}, lambda held, pieces: () if held or pieces else (0,), help=context.options.help
+        )
+        self._patience = DeadlineEstimator(1 + 4 * step.slowest, factor=1.5, slack=0.1 + step.slowest)
         self._gateway = threading.Lock()
 
     def run(self, values: dict[str, Any], report: FrameReport) -> None:
@@ -48,12 +53,12 @@ class WholeRun:
             try:
                 outputs = self._whole.run(inputs)
                 # An emulated gateway is not free until the wall has caught up with its work.
-                time.sleep(self._setting.clock.seconds_until(self._setting.clock.now()))
+                time.sleep(self._context.clock.seconds_until(self._context.clock.now()))
             finally:
                 self._gateway.release()
         else:
             work = _WholeWork(inputs, self._layouts, self._whole)
-            done = Driver(self._setting, self._errand, self._patience, self._goal, work, report).run()
+            done = RoundDriver(self._context, self._step_spec, self._patience, self._round_spec, work, report).run()
             outputs = work.outputs
             report.tiled += 1
             report.fallback += bool(done.pieces)

@@ -12,7 +12,7 @@ from edge_agent import limits
 from edge_agent.address import endpoint
 from edge_agent.curve import KeyPair, secure_client
 from edge_agent.protocol import Envelope, Failed, Reply, Result, Task, pack
-from edge_agent.runner import Subgraph
+from edge_agent.subgraphs import LoadedSubgraph
 
 _TRACKED_BYTES = 16 << 10  # smaller replies are bounded well enough by their number
 
@@ -20,21 +20,21 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
-class Held:
+class HeldTask:
     """A task that has not been answered yet."""
 
     task: Task
-    subgraph: Subgraph | None  # None while it is being loaded again
+    subgraph: LoadedSubgraph | None  # None while it is being loaded again
     options: ort.RunOptions = field(default_factory=ort.RunOptions)  # `terminate` is set when it is cancelled
 
 
-class Peer:
+class GatewayConnection:
     """One seat of one run of a gateway. Only the I/O loop changes it."""
 
     def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str) -> None:
         self.key = key  # the gateway's public key; empty without CURVE
         self.heard_at = time.monotonic()
-        self.tasks: list[Held] = []
+        self.tasks: list[HeldTask] = []
         self.turn = 0  # when the worker last served it, counted in tasks
         self.loads = 0  # requests with the loader
         self.load_bytes = 0

@@ -31,7 +31,7 @@ class Inbox:
             self._calls.popleft()()
 
 
-class Lane:
+class WorkerThread:
     """One thread that does its jobs in order."""
 
     def __init__(self, name: str, inbox: Inbox) -> None:

@@ -19,19 +19,19 @@ _M_ARENA_MAX = -8
 
 
 @dataclass(frozen=True)
-class Subgraph:
-    session: engine.Session
+class LoadedSubgraph:
+    session: engine.OrtSession
     inputs: tuple[str, ...]
     cost: int  # bytes counted against the budget
 
 
-class Runner:
+class SubgraphCache:
     """Sets up ONNX Runtime for the whole process, so there can be only one. Any thread may call `get`."""
 
     def __init__(self, threads: int, budget: int) -> None:
         self.budget = budget
         self.loaded_bytes = 0
-        self._loaded: OrderedDict[str, Subgraph] = OrderedDict()  # least recently used first
+        self._loaded: OrderedDict[str, LoadedSubgraph] = OrderedDict()  # least recently used first
         self._lock = threading.Lock()
         self._shrink = False
         # glibc can hand back all the free memory of its main heap, but not of the heaps it gives other threads.
@@ -43,7 +43,7 @@ class Runner:
         memory = ort.OrtMemoryInfo("Cpu", ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, ort.OrtMemType.DEFAULT)
         ort.create_and_register_allocator(memory, ort.OrtArenaCfg({"max_mem": ceiling}))
 
-    def get(self, graph: str) -> Subgraph | None:
+    def get(self, graph: str) -> LoadedSubgraph | None:
         with self._lock:
             if subgraph := self._loaded.get(graph):
                 self._loaded.move_to_end(graph)
@@ -56,7 +56,7 @@ class Runner:
                 _, unloaded = self._loaded.popitem(last=False)
             self.loaded_bytes -= unloaded.cost
 
-    def load(self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int) -> Subgraph:
+    def load(self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int) -> LoadedSubgraph:
         options = engine.session_options(0)
         options.use_per_session_threads = False
         options.enable_mem_pattern = False  # it keeps a plan for every input shape ever seen
@@ -66,13 +66,13 @@ class Runner:
         # Folding would make tensors that neither the budget nor the arena's ceiling knows of.
         options.add_session_config_entry("optimization.disable_specified_optimizers", "ConstantFolding")
         session = engine.open_session(data, {name: np.frombuffer(b, np.uint8) for name, b in blobs.items()}, options)
-        subgraph = Subgraph(session, tuple(item.name for item in session.get_inputs()), cost)
+        subgraph = LoadedSubgraph(session, tuple(item.name for item in session.get_inputs()), cost)
         with self._lock:
             self._loaded[graph] = subgraph
         self.loaded_bytes += cost
         return subgraph
 
-    def run(self, subgraph: Subgraph, arrays: Sequence[Array], options: ort.RunOptions) -> tuple[Array, ...]:
+    def run(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], options: ort.RunOptions) -> tuple[Array, ...]:
         if len(arrays) != len(subgraph.inputs):
             raise ValueError(f"the subgraph takes {len(subgraph.inputs)} inputs and {len(arrays)} came")
         if self._shrink:
