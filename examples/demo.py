@@ -58,7 +58,7 @@ def main() -> None:
     for name, (record, error) in runs.items():
         best, rounds = record["top"][0], record["rounds"]
         answer = f"{best['label']} {best['score']:.2f}"
-        print(f"{name:28}{answer:15}{record['latency_ms'] / 1e3:8.2f} s{record['remote_fraction']:11.0%}{error:8.0e}")
+        print(f"{name:28}{answer:15}{record['latency_ms'] / 1e3:8.2f} s{record['remote_share']:11.0%}{error:8.0e}")
         if best["label"] != "espresso":
             failures.append(f"{name}: the answer is not espresso")
         if not error <= CONTRACT:

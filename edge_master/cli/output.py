@@ -100,7 +100,7 @@ def _line(record: Mapping[str, Any]) -> str:
     else:
         answer = ", ".join(f"{name} {shape}" for name, shape in record["outputs"].items())
     notes = [f"{record['latency_ms']:.0f} ms{' emulated' if 'emulated' in record else ''}"]
-    notes.append(f"{record['remote_fraction']:.0%} on agents")
+    notes.append(f"{record['remote_share']:.0%} on agents")
     if record["stragglers"]:
         notes.append(f"{len(record['stragglers'])} late")
     if record["rounds"]["fallback"]:

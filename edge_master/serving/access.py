@@ -91,7 +91,7 @@ def _is_own_name(header: str) -> bool:
 
 def _is_foreign(headers: Headers, host: str) -> bool:
     """Browsers set both headers and let no page change them. Other clients send neither."""
-    if cluster := headers.get("sec-fetch-site"):  # only to HTTPS and loopback, but true behind any proxy
-        return cluster not in ("same-origin", "none")
+    if site := headers.get("sec-fetch-site"):  # only to HTTPS and loopback, but true behind any proxy
+        return site not in ("same-origin", "none")
     origin = headers.get("origin")
     return origin is not None and origin.partition("://")[2].lower() != host.lower()
