@@ -11,7 +11,7 @@ import zmq
 from edge_agent import limits
 from edge_agent.address import endpoint
 from edge_agent.curve import KeyPair, secure_client
-from edge_agent.protocol import Envelope, Failed, Reply, Result, Task, pack
+from edge_agent.protocol import Envelope, Failed, FailureCause, Reply, Result, Task, pack
 from edge_agent.subgraphs import LoadedSubgraph
 
 _TRACKED_BYTES = 16 << 10  # smaller replies are bounded well enough by their number
@@ -70,7 +70,7 @@ class GatewayConnection:
         frames: list[Any] = pack(self._route[1], reply)
         if isinstance(reply, Result) and (size := sum(map(len, frames[1:]))) > _TRACKED_BYTES:
             if self._is_clogged():
-                self.send(Failed(reply.round, reply.share, "busy", "earlier results have not been taken"))
+                self.send(Failed(reply.round, reply.share, FailureCause.BUSY, "earlier results have not been taken"))
                 return
             largest = max(range(1, len(frames)), key=lambda index: len(frames[index]))
             frames[largest] = zmq.Frame(frames[largest], track=True, copy=False)

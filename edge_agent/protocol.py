@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from enum import StrEnum
 from typing import Any, TypeAlias, get_args
 
 import msgpack
@@ -147,11 +148,22 @@ class Result:
     arrays: tuple[Array, ...] = field(compare=False)
 
 
+class FailureCause(StrEnum):
+    """Why a task has no result. The values are the strings on the wire."""
+
+    CANCELLED = "cancelled"  # the agent has let go of the task after a Cancel
+    BUSY = "busy"  # it holds too many of this gateway's tasks or unsent results
+    MISSING = "missing"  # it lacks the subgraph, so the gateway must send the Load again
+    ERROR = "error"  # anything else; `Failed.reason` says what
+
+
 @dataclass(frozen=True)
 class Failed:
+    """Ends a task that has no result. `unpack` gives `cause` as a plain str only if this release does not know it."""
+
     round: int
     share: int
-    cause: str  # "cancelled", "busy", "missing" (send the Load again) or "error"
+    cause: FailureCause | str
     reason: str = ""
 
 
@@ -163,6 +175,7 @@ DTYPES: dict[str, np.dtype[Any]] = {
     code: np.dtype("<" + code) for code in ("f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "b1")
 }
 _KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}
+_CAUSES = {cause.value: cause for cause in FailureCause}
 _HASH = re.compile("[0-9a-f]{64}")
 _RUN_ID = re.compile("[0-9a-f]{0,64}")
 
@@ -251,6 +264,8 @@ def unpack(frames: Sequence[Buffer]) -> tuple[Envelope, Message]:
         raise ProtocolError(f"the header names {len(layouts)} arrays and {len(frames) - 1} came")
     if "arrays" in values:
         values["arrays"] = tuple(map(_array, layouts, frames[1:]))
+    if kind is Failed:
+        values["cause"] = _CAUSES.get(values["cause"], values["cause"])
     if kind in (Load, Chunk) and [(a.dtype.char, a.ndim) for a in values["arrays"]] != [("B", 1)]:
         raise ProtocolError("a load or a chunk carries one flat array of bytes")
     return envelope, kind(**values)

@@ -25,7 +25,21 @@ from edge_agent.curve import Gatekeeper, KeyPair, secure_server, sender_key
 from edge_agent.health import Monitor
 from edge_agent.loader import Loader, reason_for
 from edge_agent.notify import Notifier
-from edge_agent.protocol import Array, Bye, Cancel, Chunk, Envelope, Failed, Hello, Load, Refused, Reply, Result, Task
+from edge_agent.protocol import (
+    Array,
+    Bye,
+    Cancel,
+    Chunk,
+    Envelope,
+    Failed,
+    FailureCause,
+    Hello,
+    Load,
+    Refused,
+    Reply,
+    Result,
+    Task,
+)
 from edge_agent.store import Store
 from edge_agent.subgraphs import LoadedSubgraph, SubgraphCache
 from edge_agent.watchdog import Watchdog
@@ -120,7 +134,7 @@ class Agent:
     def admit(self, connection: GatewayConnection, task: Task) -> None:
         """Queue a task that has arrived."""
         if len(connection.tasks) >= limits.TASKS_PER_GATEWAY:
-            connection.send(Failed(task.round, task.share, "busy"))
+            connection.send(Failed(task.round, task.share, FailureCause.BUSY))
             return
         connection.tasks.append(held := HeldTask(task, self._subgraphs.get(task.graph)))
         if held.subgraph is None:
@@ -135,7 +149,7 @@ class Agent:
         try:
             connection.send(result)
         except protocol.OversizeError as error:
-            connection.send(Failed(result.round, result.share, "error", reason_for(error)))
+            connection.send(Failed(result.round, result.share, FailureCause.ERROR, reason_for(error)))
 
     def health(self) -> protocol.Health:
         return {
@@ -267,7 +281,7 @@ class Agent:
                 held.subgraph = subgraph
                 if subgraph is None:
                     connection.tasks.remove(held)
-                    connection.send(Failed(held.task.round, held.task.share, "missing"))
+                    connection.send(Failed(held.task.round, held.task.share, FailureCause.MISSING))
 
         self._loading.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
 
@@ -276,7 +290,7 @@ class Agent:
             held.options.terminate = True
             if held is not self._running:
                 connection.tasks.remove(held)
-                connection.send(Failed(round_, held.task.share, "cancelled"))
+                connection.send(Failed(round_, held.task.share, FailureCause.CANCELLED))
 
     def _dispatch(self) -> None:
         """Give an idle worker the oldest runnable task of the gateway that has waited longest."""
@@ -299,7 +313,7 @@ class Agent:
         try:
             arrays = self.compute(subgraph, task, held.options)
         except Exception as error:  # ONNX Runtime's errors have no common base
-            return Failed(task.round, task.share, "error", reason_for(error))
+            return Failed(task.round, task.share, FailureCause.ERROR, reason_for(error))
         return Result(task.round, task.share, time.perf_counter() - start, arrays)
 
     def _worked(self, connection: GatewayConnection, held: HeldTask, outcome: Result | Failed) -> None:
@@ -308,7 +322,7 @@ class Agent:
             return
         connection.tasks.remove(held)
         if held.options.terminate:
-            connection.send(Failed(outcome.round, outcome.share, "cancelled"))
+            connection.send(Failed(outcome.round, outcome.share, FailureCause.CANCELLED))
         elif isinstance(outcome, Result):
             self.deliver(connection, outcome)
         else:

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import partial
 from typing import TypeAlias
 
@@ -25,7 +26,45 @@ QUEUE_MESSAGES = 256
 Context: TypeAlias = zmq.Context[zmq.Socket[bytes]]
 _LINGER_MS = 200
 _REFUSAL_SECONDS = 1.0  # a refusal takes one round trip; an absent host takes seconds to give up on
-NO_ANSWER = "no answer: check that the device is on, and that no firewall blocks the agent's port"
+
+
+class ProblemCause(Enum):
+    """Why there is no connection to an agent."""
+
+    NO_ANSWER = auto()  # nothing has come back from its address yet
+    LOOKUP_PENDING = auto()  # the first lookup of its host name has not ended
+    NAME_NOT_FOUND = auto()
+    MIXED_IP_VERSIONS = auto()  # one of its address and the reply address is IPv4, and the other IPv6
+    SOCKET_ERROR = auto()  # the gateway cannot open a socket
+    NO_ROUTE = auto()
+    CONNECTION_REFUSED = auto()
+    CONNECTION_LOST = auto()
+    KEY_REFUSED = auto()  # the agent does not admit the gateway's key
+    KEYS_ON_ONE_SIDE = auto()
+    HANDSHAKE_FAILED = auto()
+    CLOSED = auto()  # the transport has been closed
+
+    @property
+    def undecided(self) -> bool:
+        """Whether this means only that neither the agent nor the resolver has answered yet."""
+        return self in (ProblemCause.NO_ANSWER, ProblemCause.LOOKUP_PENDING)
+
+
+@dataclass(frozen=True)
+class ConnectionProblem:
+    """Why an agent is not connected. Code branches on `cause`; `str()` gives a sentence for people, with the cure."""
+
+    cause: ProblemCause
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+NO_ANSWER = ConnectionProblem(
+    ProblemCause.NO_ANSWER, "no answer: check that the device is on, and that no firewall blocks the agent's port"
+)
+_CLOSED = ConnectionProblem(ProblemCause.CLOSED, "the gateway has closed the connection")
 
 
 class Bell:
@@ -58,7 +97,7 @@ class Line:
     lock: threading.Lock = field(default_factory=threading.Lock)
     push: zmq.Socket[bytes] | None = None
     redialling: bool = False
-    problem: str = NO_ANSWER
+    problem: ConnectionProblem | None = NO_ANSWER  # None while it is connected
     turn: int = 0  # attempts so far, which picks among a name's addresses
 
 
@@ -117,7 +156,7 @@ class Connector:
             for line in list(self._attempts):
                 with line.lock:
                     linger = 0 if line.push is None else _LINGER_MS
-                    line.push, line.problem = None, "the gateway has closed the connection"
+                    line.push, line.problem = None, _CLOSED
                 self._hang_up(self._attempts.pop(line), linger)
 
     def _start_over(self, line: Line) -> None:
@@ -132,7 +171,8 @@ class Connector:
         if line.turn == 0:
             with line.lock:
                 if line.problem == NO_ANSWER:
-                    line.problem = f"no answer yet to the lookup of {line.member.host}: try its IP address"
+                    message = f"no answer yet to the lookup of {line.member.host}: try its IP address"
+                    line.problem = ConnectionProblem(ProblemCause.LOOKUP_PENDING, message)
         # Given a name, ZeroMQ would look it up on an I/O thread, and stall other agents' traffic meanwhile.
         threading.Thread(target=self._resolve, args=(line,), name="lookup", daemon=True).start()
 
@@ -140,13 +180,15 @@ class Connector:
         try:
             self._post(partial(self._dial, line, look_up(line.member.host)))
         except OSError:
-            _settle(line, None, f"name not found: check the spelling of {line.member.host}, or give its IP address")
+            message = f"name not found: check the spelling of {line.member.host}, or give its IP address"
+            _settle(line, None, ConnectionProblem(ProblemCause.NAME_NOT_FOUND, message))
 
     def _dial(self, line: Line, addresses: list[str]) -> None:
         if self._source not in (None, "::"):
             addresses = [ip for ip in addresses if (":" in ip) == (":" in str(self._source))]
         if not addresses:
-            _settle(line, None, f"its address and the reply address {self._source} must both be IPv4 or both IPv6")
+            message = f"its address and the reply address {self._source} must both be IPv4 or both IPv6"
+            _settle(line, None, ConnectionProblem(ProblemCause.MIXED_IP_VERSIONS, message))
             return
         ip = addresses[line.turn % len(addresses)]
         line.turn += 1
@@ -154,13 +196,16 @@ class Connector:
             attempt = self._connect(line, ip)
         except zmq.ZMQError as error:
             cure = ": raise the limit with ulimit -n" if error.errno == errno.EMFILE else ""
-            _settle(line, None, f"cannot open a socket to {ip} ({one_line(error)}){cure}")
+            message = f"cannot open a socket to {ip} ({one_line(error)}){cure}"
+            _settle(line, None, ConnectionProblem(ProblemCause.SOCKET_ERROR, message))
             return
         self._attempts[line] = attempt
         self._poller.register(attempt.monitor, zmq.POLLIN)
         # What the last attempt found out stands until this one knows better.
-        about_name = line.problem.startswith(("name not found", "no answer"))
-        _settle(line, attempt.push, NO_ANSWER if about_name else line.problem)
+        problem = line.problem
+        if problem is None or problem.cause in (ProblemCause.LOOKUP_PENDING, ProblemCause.NAME_NOT_FOUND):
+            problem = NO_ANSWER
+        _settle(line, attempt.push, problem)
 
     def _connect(self, line: Line, ip: str) -> _Attempt:
         target = endpoint(ip, line.member.port)
@@ -200,47 +245,54 @@ class Connector:
             elif event == zmq.EVENT_CLOSED and attempt.dialled is not None:
                 quick = time.monotonic() - attempt.dialled < _REFUSAL_SECONDS
                 attempt.refusals = attempt.refusals + 1 if quick else 0
+            connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             problem = _explain(attempt, event, value, self._keys is not None)
             if event == zmq.EVENT_CONNECT_RETRIED:
                 attempt.dialled = None
             with line.lock:
-                if problem is None or line.push is not attempt.push:
+                if not (connected or problem) or line.push is not attempt.push:
                     continue
                 line.problem, attempt.explained = problem, True
-            if not problem:
+            if connected:
                 self._wake()
 
 
-def _settle(line: Line, push: zmq.Socket[bytes] | None, problem: str) -> None:
+def _settle(line: Line, push: zmq.Socket[bytes] | None, problem: ConnectionProblem) -> None:
     with line.lock:
         line.push, line.redialling, line.problem = push, False, problem
 
 
-def _explain(attempt: _Attempt, event: int, value: int, keyed: bool) -> str | None:
-    """The line's problem after a monitor event, or None if the event says nothing new."""
+def _explain(attempt: _Attempt, event: int, value: int, keyed: bool) -> ConnectionProblem | None:
+    """Return the problem that a monitor event reveals, or None if it reveals none."""
     match event:
-        case zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            return ""
-        case zmq.EVENT_DISCONNECTED if not attempt.line.problem:
-            return "connection lost: the agent stopped or the network dropped"
+        case zmq.EVENT_DISCONNECTED if attempt.line.problem is None:
+            message = "connection lost: the agent stopped or the network dropped"
+            return ConnectionProblem(ProblemCause.CONNECTION_LOST, message)
         case zmq.EVENT_CLOSED if attempt.dialled is None:
-            return "no route: check this machine's network, and that the reply address can reach the agent"
+            message = "no route: check this machine's network, and that the reply address can reach the agent"
+            return ConnectionProblem(ProblemCause.NO_ROUTE, message)
         case zmq.EVENT_CLOSED if attempt.refusals == 1:
             return None  # it may have joined an earlier search for an absent host just as that gave up
         case zmq.EVENT_CLOSED if attempt.refusals:
-            return "connection refused: check that edge-agent is running there, and listens on this address and port"
+            message = "connection refused: check that edge-agent is running there, and listens on this address and port"
+            return ConnectionProblem(ProblemCause.CONNECTION_REFUSED, message)
         case zmq.EVENT_CLOSED:
             return NO_ANSWER
         case zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            return "key refused: add this gateway's public key to `gateways` in the agent's agent.toml"
+            message = "key refused: add this gateway's public key to `gateways` in the agent's agent.toml"
+            return ConnectionProblem(ProblemCause.KEY_REFUSED, message)
         case zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
             if keyed:
-                return "keys on one side only: the agent has none, so start it with --config and its agent.toml"
-            return "keys on one side only: the agent has keys, so give the gateway its cluster file with --cluster"
+                message = "the agent has none, so start it with --config and its agent.toml"
+            else:
+                message = "the agent has keys, so give the gateway its cluster file with --cluster"
+            return ConnectionProblem(ProblemCause.KEYS_ON_ONE_SIDE, f"keys on one side only: {message}")
         case zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
             if keyed:
-                return "handshake failed: what listens there does not hold the agent's public_key of the cluster file"
-            return "handshake failed: what listens there is not an agent, or is one that needs keys"
+                message = "what listens there does not hold the agent's public_key of the cluster file"
+            else:
+                message = "what listens there is not an agent, or is one that needs keys"
+            return ConnectionProblem(ProblemCause.HANDSHAKE_FAILED, f"handshake failed: {message}")
     return None
 
 

@@ -88,7 +88,7 @@ class Fleet:
         return (
             agent.aside
             or agent.problem
-            or self._transport.problem(agent.agent_index)
+            or str(self._transport.problem(agent.agent_index) or "")
             or f"connected but silent; is port {self._transport.port} of the gateway open to it?"
         )
 
@@ -287,12 +287,12 @@ class Fleet:
         flight.handle.bytes_received += size
         if isinstance(answer, Result):
             self._land(agent, flight, answer, now)
-        elif answer.cause == "cancelled" and flight.cancelled:
+        elif answer.cause is protocol.FailureCause.CANCELLED and flight.cancelled:
             agent.land(flight, now, well=True)
         else:
-            if answer.cause == "missing":
+            if answer.cause is protocol.FailureCause.MISSING:
                 agent.upload.ready.discard(flight.graph)
-            elif answer.cause == "error":
+            elif answer.cause is protocol.FailureCause.ERROR:
                 self._complain(agent, f"a task failed: {printable(answer.reason)}")
             self._land(agent, flight, None, now)
 

@@ -17,7 +17,7 @@ from edge_agent import limits
 from edge_agent.address import endpoint, format_address, is_loopback
 from edge_agent.curve import Gatekeeper, secure_server, sender_key
 from edge_agent.protocol import Buffer
-from edge_master.cluster.connector import NO_ANSWER, Bell, Connector, Context, Line, look_up
+from edge_master.cluster.connector import NO_ANSWER, Bell, ConnectionProblem, Connector, Context, Line, look_up
 from edge_master.cluster.roster import MOST_AGENTS, Roster
 from edge_master.errors import ClusterError, one_line
 
@@ -115,8 +115,8 @@ class Transport:
         """Make the current `receive`, or else the next one, return at once."""
         self._bell.ring()
 
-    def problem(self, agent_index: int) -> str:
-        """The best known reason why the agent cannot be reached; empty while it is connected."""
+    def problem(self, agent_index: int) -> ConnectionProblem | None:
+        """Return the best known reason why the agent cannot be reached, or None while it is connected."""
         return self._lines[agent_index].problem
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from edge_agent import __version__, protocol
 from edge_agent.health import HOT_CELSIUS, LOW_VOLTAGE, RECENT_SHIFT, TOO_HOT
 from edge_agent.protocol import Health
+from edge_master.cluster.connector import ProblemCause
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import PortTakenError, Transport
 from edge_master.deploy.ping import PingResult, key_owners, sound
@@ -55,7 +56,7 @@ def examine(roster: Roster, seconds: float, *, connect: Callable[[Roster], Trans
     with closing(_open(roster, connect)) as transport:
         echoes = sound(roster, transport, seconds)
     pairs = list(zip(roster.members, echoes, strict=True))
-    strangers = [member for member, echo in pairs if not echo.status and echo.obstacle.startswith("handshake failed")]
+    strangers = [member for member, echo in pairs if not echo.status and echo.cause is ProblemCause.HANDSHAKE_FAILED]
     owners = key_owners(roster, strangers, seconds)
     present = {member: echo for member, echo in pairs if echo.status}
     examined = []
@@ -93,49 +94,44 @@ def _absence(roster: Roster, member: Member, echo: PingResult, port: int) -> Pro
     if not echo.obstacle:
         return _silence(roster.reply[1] if roster.reply else 0, port)
     keyed = roster.keys is not None
-    known = {
-        "name not found": (
-            f"this machine cannot look up {member.host}",
-            "check the spelling, or give the IP address: `edge-master discover` lists those nearby",
-        ),
-        "no route": (
-            "this machine has no way to that address",
-            "check the gateway's network, and that its reply address is on the agent's network",
-        ),
-        "no answer": (
-            "the device is off, the agent is frozen, or a firewall drops its port",
-            f"check the device's power and network, restart the agent, and open its TCP port {member.port}",
-        ),
-        "connection refused": (
-            f"the device is on, but nothing listens on its port {member.port}",
-            "start edge-agent there, and check that `listen` in its agent.toml is not left on loopback",
-        ),
-        "connection lost": (
-            "the agent stopped, or the network dropped",
-            "check the agent's log, its power and its network",
-        ),
-        "key refused": (
-            "the agent does not admit this gateway's key",
-            "add the public_key of the gateway's key file to `gateways` in the agent's agent.toml, and restart it",
-        ),
-        "keys on one side only": (
-            ("the agent has no keys", "start it with --config and its agent.toml")
-            if keyed
-            else ("the agent has keys and the gateway has none", "give the gateway its cluster file with --cluster")
-        ),
-        "handshake failed": (
-            (
-                "what listens there does not hold the key that the cluster file names",
-                "check the port and the agent's --config, and copy public_key from its agent.key to the cluster file",
+    match echo.obstacle.cause:
+        case ProblemCause.NAME_NOT_FOUND | ProblemCause.LOOKUP_PENDING:
+            cure = "check the spelling, or give the IP address: `edge-master discover` lists those nearby"
+            return Problem("name not found", f"this machine cannot look up {member.host}", cure)
+        case ProblemCause.NO_ROUTE:
+            cure = "check the gateway's network, and that its reply address is on the agent's network"
+            return Problem("no route", "this machine has no way to that address", cure)
+        case ProblemCause.NO_ANSWER:
+            cure = f"check the device's power and network, restart the agent, and open its TCP port {member.port}"
+            return Problem("no answer", "the device is off, the agent is frozen, or a firewall drops its port", cure)
+        case ProblemCause.CONNECTION_REFUSED:
+            cause = f"the device is on, but nothing listens on its port {member.port}"
+            cure = "start edge-agent there, and check that `listen` in its agent.toml is not left on loopback"
+            return Problem("connection refused", cause, cure)
+        case ProblemCause.CONNECTION_LOST:
+            cure = "check the agent's log, its power and its network"
+            return Problem("connection lost", "the agent stopped, or the network dropped", cure)
+        case ProblemCause.KEY_REFUSED:
+            return Problem(
+                "key refused",
+                "the agent does not admit this gateway's key",
+                "add the public_key of the gateway's key file to `gateways` in the agent's agent.toml, and restart it",
             )
-            if keyed
-            else ("what listens there needs keys, or is not an agent", "use --cluster, and check the port")
-        ),
-    }
-    obstacle = "name not found" if echo.obstacle.startswith("no answer yet to the lookup") else echo.obstacle
-    if (symptom := obstacle.partition(":")[0]) in known:
-        return Problem(symptom, *known[symptom])
-    return Problem("cannot connect", printable(obstacle), "correct that on the gateway")
+        case ProblemCause.KEYS_ON_ONE_SIDE if keyed:
+            cure = "start it with --config and its agent.toml"
+            return Problem("keys on one side only", "the agent has no keys", cure)
+        case ProblemCause.KEYS_ON_ONE_SIDE:
+            cure = "give the gateway its cluster file with --cluster"
+            return Problem("keys on one side only", "the agent has keys and the gateway has none", cure)
+        case ProblemCause.HANDSHAKE_FAILED if keyed:
+            cause = "what listens there does not hold the key that the cluster file names"
+            cure = "check the port and the agent's --config, and copy public_key from its agent.key to the cluster file"
+            return Problem("handshake failed", cause, cure)
+        case ProblemCause.HANDSHAKE_FAILED:
+            cure = "use --cluster, and check the port"
+            return Problem("handshake failed", "what listens there needs keys, or is not an agent", cure)
+        case ProblemCause.MIXED_IP_VERSIONS | ProblemCause.SOCKET_ERROR | ProblemCause.CLOSED:
+            return Problem("cannot connect", printable(str(echo.obstacle)), "correct that on the gateway")
 
 
 def _silence(fixed: int, port: int) -> Problem:

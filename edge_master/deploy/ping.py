@@ -15,6 +15,7 @@ from dataclasses import dataclass, field, replace
 from edge_agent import protocol
 from edge_agent.protocol import Bye, Envelope, Hello, Status
 from edge_master.cluster.agent import SILENCE_SECONDS
+from edge_master.cluster.connector import ConnectionProblem, ProblemCause
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import Delivery, Transport
 
@@ -26,7 +27,7 @@ _BURST_PATIENCE_SECONDS = 1.0
 _GREETING_SECONDS = 0.5
 _TICK_SECONDS = 0.05
 _KEY_TRIALS = 64  # each takes five file descriptors
-_FINAL = ("key refused", "keys on one side only")  # waiting does not mend these
+_FINAL = (ProblemCause.KEY_REFUSED, ProblemCause.KEYS_ON_ONE_SIDE)  # waiting does not mend these
 # An agent may hang up before its greeting is read. ZeroMQ's next tries then find the better reason.
 _HANDSHAKE_SECONDS = 0.5
 
@@ -39,12 +40,16 @@ class PingResult:
     status: Status | None = None
     run: str = ""  # the id of this run of the agent
     protocol: int | None = None  # its protocol version, if that is not ours
-    obstacle: str = ""  # the transport's reason why there is no connection
+    obstacle: ConnectionProblem | None = None  # the transport's reason why there is no connection
     since: float = 0.0  # when that reason was first seen
     trips: list[float] = field(default_factory=list)
     rate: float | None = None  # bytes/s from the gateway to the agent
     serial: int = 0  # of the last Hello sent
     heard: float = 0.0
+
+    @property
+    def cause(self) -> ProblemCause | None:
+        return self.obstacle.cause if self.obstacle else None
 
     @property
     def round_trip(self) -> float | None:
@@ -81,7 +86,7 @@ def key_owners(roster: Roster, strangers: Sequence[Member], seconds: float) -> d
             transport.reconnect(agent_index)
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline and any(
-            transport.problem(agent_index).startswith("no answer") for agent_index in agent_indices
+            problem and problem.cause.undecided for problem in map(transport.problem, agent_indices)
         ):
             transport.receive(_TICK_SECONDS)
         return dict(trials[agent_index] for agent_index in agent_indices if not transport.problem(agent_index))
@@ -146,11 +151,11 @@ class _Sounding:
 
     def _undecided(self) -> Iterator[PingResult]:
         for echo in self.echoes:
-            if echo.status or echo.protocol is not None or echo.obstacle.startswith(_FINAL):
+            if echo.status or echo.protocol is not None or echo.cause in _FINAL:
                 continue
             if (obstacle := self._transport.problem(echo.agent_index)) != echo.obstacle:
                 echo.obstacle, echo.since = obstacle, time.monotonic()
-            if not obstacle.startswith("handshake failed") or time.monotonic() - echo.since < _HANDSHAKE_SECONDS:
+            if echo.cause is not ProblemCause.HANDSHAKE_FAILED or time.monotonic() - echo.since < _HANDSHAKE_SECONDS:
                 yield echo
 
     def _envelope(self, echo: PingResult) -> Envelope:

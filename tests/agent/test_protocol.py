@@ -36,7 +36,7 @@ messages = st.one_of(
     st.builds(p.Need, hashes, st.lists(hashes, max_size=3).map(tuple)),
     st.builds(p.Stored, hashes, counts),
     st.builds(p.Refused, text, text),
-    st.builds(p.Failed, counts, counts, text, text),
+    st.builds(p.Failed, counts, counts, text | st.sampled_from(p.FailureCause), text),
 )
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | text | st.sampled_from(list(p.DTYPES)),
@@ -77,6 +77,19 @@ def test_a_message_cut_short_is_refused(message, data):
     for damaged in (frames, frames[:-1]):
         with pytest.raises(p.ProtocolError):
             p.unpack(damaged)
+
+
+@pytest.mark.parametrize("name", ["cancelled", "busy", "missing", "error"])
+def test_a_failure_cause_is_text_on_the_wire_and_an_enum_once_parsed(name):
+    cause = p.FailureCause[name.upper()]
+    frames = p.pack(ENVELOPE, p.Failed(1, 0, cause))
+    assert msgpack.unpackb(frames[0])["cause"] == name
+    assert p.unpack(frames)[1].cause is cause
+
+
+def test_a_failure_cause_of_a_later_release_parses_and_is_none_of_ours():
+    cause = p.unpack(p.pack(ENVELOPE, p.Failed(1, 0, "overheated")))[1].cause
+    assert cause == "overheated" and not isinstance(cause, p.FailureCause)
 
 
 def test_arrays_travel_in_c_order_little_endian_and_arrive_aligned():

@@ -12,7 +12,7 @@ import zmq
 from edge_agent import limits
 from edge_agent.address import endpoint, format_address
 from edge_agent.curve import Gatekeeper, new_keys, secure_client, secure_server
-from edge_master.cluster.connector import QUEUE_MESSAGES
+from edge_master.cluster.connector import QUEUE_MESSAGES, ProblemCause
 from edge_master.cluster.roster import make_roster
 from edge_master.cluster.transport import BATCH_MESSAGES, Transport
 from edge_master.errors import ClusterError
@@ -126,8 +126,14 @@ def closed_port():
 
 
 def connected(transport, agent_index=0):
-    until(lambda: not transport.problem(agent_index))
+    until(lambda: transport.problem(agent_index) is None)
     return transport
+
+
+def fails_with(transport, cause, words):
+    """Whether the first agent's problem has this cause, and these words in its sentence."""
+    problem = transport.problem(0)
+    return problem is not None and problem.cause is cause and words in str(problem)
 
 
 def round_trip(transport, agent, agent_index=0):
@@ -189,7 +195,7 @@ def test_a_wildcard_reply_address_leaves_the_source_to_the_system(peer, gateway)
 
 def test_a_reply_address_of_the_other_family_is_named(gateway, closed_port):
     transport = gateway(f"[::1]:{closed_port}", reply="127.0.0.1")
-    until(lambda: "both be IPv4 or both IPv6" in transport.problem(0))
+    until(lambda: fails_with(transport, ProblemCause.MIXED_IP_VERSIONS, "both be IPv4 or both IPv6"))
 
 
 def test_an_unusable_reply_address_is_an_error_that_leaks_nothing(peer, gateway):
@@ -214,22 +220,22 @@ def test_a_stranger_delivers_nothing_to_the_reply_port(peer, gateway, keys):
 
 
 @pytest.mark.parametrize(
-    ("keyed", "keys", "admits", "reason"),
+    ("keyed", "keys", "admits", "cause", "reason"),
     [
-        (True, None, GATEWAY, "keys on one side only: the agent has none"),
-        (True, STRANGER, GATEWAY, "handshake failed"),
-        (True, AGENT, STRANGER, "key refused"),
-        (False, AGENT, GATEWAY, "keys on one side only: the agent has keys"),
+        (True, None, GATEWAY, ProblemCause.KEYS_ON_ONE_SIDE, "keys on one side only: the agent has none"),
+        (True, STRANGER, GATEWAY, ProblemCause.HANDSHAKE_FAILED, "handshake failed"),
+        (True, AGENT, STRANGER, ProblemCause.KEY_REFUSED, "key refused"),
+        (False, AGENT, GATEWAY, ProblemCause.KEYS_ON_ONE_SIDE, "keys on one side only: the agent has keys"),
     ],
     ids=["impostor with no key", "impostor with another key", "gateway with a wrong key", "gateway with no key"],
 )
-def test_no_tensor_crosses_unless_both_keys_match(peer, gateway, keyed, keys, admits, reason):
+def test_no_tensor_crosses_unless_both_keys_match(peer, gateway, keyed, keys, admits, cause, reason):
     other = peer(keys=keys, admits=admits)
     transport = gateway(other.address, keyed=keyed)
 
     def explained():
         assert not transport.send(0, [b"header", b"tensor"])
-        return transport.problem(0).startswith(reason)
+        return fails_with(transport, cause, reason)
 
     until(explained)
     assert not other.pull.poll(100)
@@ -238,7 +244,7 @@ def test_no_tensor_crosses_unless_both_keys_match(peer, gateway, keyed, keys, ad
 def test_a_secure_server_without_a_gatekeeper_admits_nobody(peer, gateway):
     agent = peer(keys=AGENT, admits=None)
     transport = gateway(agent.address, keyed=True)
-    until(lambda: "handshake failed" in transport.problem(0))
+    until(lambda: fails_with(transport, ProblemCause.HANDSHAKE_FAILED, "handshake failed"))
     assert not transport.send(0, [b"tensor"])
 
 
@@ -256,7 +262,7 @@ def test_an_agent_that_leaves_and_returns_gets_nothing_stale(peer, gateway):
     agent = peer()
     transport = connected(gateway(agent.address))
     agent.close()
-    until(lambda: transport.problem(0).startswith("connection refused"))
+    until(lambda: fails_with(transport, ProblemCause.CONNECTION_REFUSED, "connection refused"))
     assert not transport.send(0, [b"stale"])
     round_trip(transport, peer(port=agent.port))
 
@@ -265,7 +271,7 @@ def test_a_listener_that_says_nothing_is_no_answer(gateway):
     with socket.create_server(("127.0.0.1", 0)) as frozen:
         transport = gateway(f"127.0.0.1:{frozen.getsockname()[1]}")
         with frozen.accept()[0]:
-            assert transport.problem(0).startswith("no answer")
+            assert fails_with(transport, ProblemCause.NO_ANSWER, "no answer")
             assert not transport.send(0, [b"x"])
 
 
@@ -351,7 +357,7 @@ def test_receive_can_be_interrupted(gateway, closed_port, interrupt):
 def test_an_unknown_name_is_named_and_found_later(peer, gateway, names):
     agent = peer(keys=AGENT)
     transport = gateway(f"pi.test:{agent.port}", keyed=True)
-    until(lambda: transport.problem(0).startswith("name not found"))
+    until(lambda: fails_with(transport, ProblemCause.NAME_NOT_FOUND, "name not found"))
     names["pi.test"] = ["127.0.0.1"]
     transport.reconnect(0)
     round_trip(transport, agent)
@@ -372,7 +378,7 @@ def test_a_hung_lookup_is_not_repeated_and_holds_up_nothing(peer, gateway, names
     for _ in range(20):
         transport.reconnect(0)
     round_trip(transport, agent, agent_index=1)
-    assert "lookup of slow.test" in transport.problem(0)
+    assert fails_with(transport, ProblemCause.LOOKUP_PENDING, "lookup of slow.test")
     transport.close()
     (lookup,) = lookups
     assert lookup.is_alive()
@@ -427,5 +433,6 @@ def test_close_lets_a_last_message_out_and_leaves_nothing(peer, gateway, closed_
     transport.close()
     transport.reconnect(0)
     transport.wake()
-    assert not transport.send(0, [b"late"]) and transport.receive(0) == [] and transport.problem(0)
+    assert not transport.send(0, [b"late"]) and transport.receive(0) == []
+    assert fails_with(transport, ProblemCause.CLOSED, "closed the connection")
     until(lambda: psutil.Process().num_fds() <= descriptors and set(os.listdir("/proc/self/task")) <= threads)
