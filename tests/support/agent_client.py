@@ -75,7 +75,7 @@ class Graph:
         return Task(round_, share, self.name, (x,))
 
     def reference(self, x):
-        return engine.Session(self.inline, engine.session_options(1)).run(None, {"x": x})[0]
+        return engine.OrtSession(self.inline, engine.session_options(1)).run(None, {"x": x})[0]
 
 
 def noise(*shape, seed=0):
