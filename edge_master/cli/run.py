@@ -78,12 +78,12 @@ def run(
         stack.callback(session.close)
         emulated = cluster.label if cluster.emulation else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
-        output = Output(stats, signals, as_json, save_outputs, annotator, tracer, emulated, processor.assumed)
+        output = Output(stats, signals, as_json, save_outputs, annotator, tracer, emulated, processor.assumptions)
         work = stack.enter_context(supervised(Notifier()))
         try:
             with live_view(stats, cluster.fleet.agents) if sources.has_stream and sys.stderr.isatty() else ExitStack():
                 for outcome in Pipeline(multiplexer, processor, session, work):
-                    with work.piece():
+                    with work.busy():
                         output.add(outcome)
         except SystemExit:
             if not signals.received:

@@ -52,7 +52,7 @@ def serve(
     from edge_master.serving.access import make_access
     from edge_master.serving.app import make_app
     from edge_master.serving.frigate import FrigateServer
-    from edge_master.serving.frigate_port import frigate_endpoint
+    from edge_master.serving.frigate_socket import frigate_endpoint
     from edge_master.serving.server import HttpServer, bind
     from edge_master.serving.service import Service
 

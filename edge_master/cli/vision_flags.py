@@ -12,7 +12,7 @@ from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
     from edge_master.graph.model import Model
-    from edge_master.vision.preprocessing import Stated
+    from edge_master.vision.preprocessing import PartialPreprocessing
     from edge_master.vision.processor import Processor
 
 
@@ -55,25 +55,25 @@ class VisionFlags:
         Pass `pictures=False` when every input is an .npy or .npz file: a model whose head cannot be told then gives
         raw outputs, where it would otherwise be refused with a request for --head.
         """
-        from edge_master.vision.detections import HEADS
         from edge_master.vision.heads import RAW
         from edge_master.vision.labels import read_labels
         from edge_master.vision.processor import Overrides, Processor
+        from edge_master.vision.yolo import YOLO_HEADS
 
         overrides = Overrides(
             preprocessing=self._preprocessing(),
             layout=_choice("--layout", self.layout, ("nchw", "nhwc")),
             labels=None if self.labels is None else read_labels(self.labels),
-            head=_choice("--head", self.head, (*HEADS, RAW)),
-            min_score=_share("--min-score", self.min_score),
-            max_overlap=_share("--max-overlap", self.max_overlap),
+            head=_choice("--head", self.head, (*YOLO_HEADS, RAW)),
+            min_score=_fraction("--min-score", self.min_score),
+            max_overlap=_fraction("--max-overlap", self.max_overlap),
         )
         return Processor(model, path, overrides, pictures=pictures)
 
-    def _preprocessing(self) -> "Stated":
+    def _preprocessing(self) -> "PartialPreprocessing":
         from edge_master.vision.preprocessing import CHANNEL_ORDERS, RESIZES
 
-        stated: Stated = {}
+        stated: PartialPreprocessing = {}
         if self.input_size is not None:
             if not (match := re.fullmatch(r"([1-9][0-9]{0,4})(?:[xX×]([1-9][0-9]{0,4}))?", self.input_size)):
                 raise OptionError(f"--input-size takes a size such as 640 or 640x384, not {self.input_size!r}")
@@ -99,7 +99,7 @@ def _choice(flag: str, given: str | None, allowed: tuple[str, ...]) -> str | Non
     return given and given.lower()
 
 
-def _share(flag: str, given: float | None) -> float | None:
+def _fraction(flag: str, given: float | None) -> float | None:
     if given is not None and not 0 <= given <= 1:
         raise OptionError(f"{flag} takes a number from 0 to 1, not {given:g}")
     return given

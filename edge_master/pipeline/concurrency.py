@@ -10,10 +10,10 @@ from contextlib import suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
 
-def in_order(work: Callable[[Item], Outcome], items: Iterable[Item], concurrency: int) -> Iterator[Outcome]:
+def in_order(work: Callable[[Item], Output], items: Iterable[Item], concurrency: int) -> Iterator[Output]:
     """`work` on `concurrency` items at once.
 
     An item is taken only when a thread is free, so a live source gives its newest.
@@ -22,11 +22,11 @@ def in_order(work: Callable[[Item], Outcome], items: Iterable[Item], concurrency
     if concurrency == 1:
         yield from map(work, items)
         return
-    pending: queue.Queue[Future[Outcome] | None] = queue.Queue(2 * concurrency)
+    pending: queue.Queue[Future[Output] | None] = queue.Queue(2 * concurrency)
     free, stop = threading.Semaphore(concurrency), threading.Event()
     pool = ThreadPoolExecutor(concurrency, "fcdcc-frame")
 
-    def hand_over(future: Future[Outcome] | None) -> None:
+    def hand_over(future: Future[Output] | None) -> None:
         while not stop.is_set():
             with suppress(queue.Full):
                 return pending.put(future, timeout=0.1)
@@ -41,7 +41,7 @@ def in_order(work: Callable[[Item], Outcome], items: Iterable[Item], concurrency
         except StopIteration:
             hand_over(None)
         except BaseException as error:
-            failed: Future[Outcome] = Future()
+            failed: Future[Output] = Future()
             failed.set_exception(error)
             hand_over(failed)
 
@@ -55,10 +55,10 @@ def in_order(work: Callable[[Item], Outcome], items: Iterable[Item], concurrency
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def one_ahead(items: Iterable[Item], *, perishable: bool) -> Iterator[Item]:
+def prefetch(items: Iterable[Item], *, just_in_time: bool) -> Iterator[Item]:
     """Another thread makes each item while the caller works on the one before.
 
-    A `perishable` item is begun as late as will have it ready on time, going by how long the last one took to make
+    A `just_in_time` item is begun as late as will have it ready on time, going by how long the last one took to make
     and to use. After an early exit, the thread ends when `items` next gives something or ends.
     """
     source, wanted = iter(items), threading.Event()
@@ -73,7 +73,7 @@ def one_ahead(items: Iterable[Item], *, perishable: bool) -> Iterator[Item]:
         (made, making), using = make(0.0), 0.0
         while made:
             wanted.clear()
-            started, future = time.monotonic(), pool.submit(make, using - making if perishable else 0.0)
+            started, future = time.monotonic(), pool.submit(make, using - making if just_in_time else 0.0)
             yield made.pop()
             using = time.monotonic() - started
             wanted.set()

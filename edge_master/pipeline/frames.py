@@ -11,8 +11,8 @@ from edge_master.execution.feed import checked_feed
 from edge_master.execution.plan_manager import sizes_of
 from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
-from edge_master.pipeline.concurrency import in_order, one_ahead
-from edge_master.pipeline.watchdog import Activity
+from edge_master.pipeline.concurrency import in_order, prefetch
+from edge_master.pipeline.watchdog import WorkTracker
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
 from edge_master.sources.multiplexer import SourceMultiplexer
@@ -37,7 +37,7 @@ class Pipeline:
     multiplexer: SourceMultiplexer
     processor: Processor
     session: Session
-    work: Activity = field(default_factory=Activity)
+    work: WorkTracker = field(default_factory=WorkTracker)
 
     def __iter__(self) -> Iterator[FrameResult]:
         captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
@@ -46,8 +46,8 @@ class Pipeline:
         if self.session.options.objective == "throughput":
             yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, self.session.concurrency)
         else:
-            for prepared in one_ahead(map(self._prepare, captures), perishable=live):
-                yield self._run(self._freshest(prepared))
+            for prepared in prefetch(map(self._prepare, captures), just_in_time=live):
+                yield self._run(self._newest(prepared))
 
     def _until_planned(self, captures: Iterator[Capture]) -> Iterator[FrameResult]:
         """A model that takes any size is planned at its first frame, and no camera's frame should wait through that."""
@@ -58,18 +58,18 @@ class Pipeline:
                 continue
             try:
                 feed = checked_feed(self.session.model, prepared.frame.feed)
-                with self.work.piece(), self.session.plans.lease(sizes_of(feed), feed):
+                with self.work.busy(), self.session.plans.lease(sizes_of(feed), feed):
                     pass
             except InputError as error:
                 yield replace(prepared, error=str(error))
                 continue
-            yield self._run(self._freshest(prepared))
+            yield self._run(self._newest(prepared))
             return
 
     def _prepare(self, capture: Capture) -> FrameResult:
         started = time.monotonic()
         try:
-            with self.work.piece():
+            with self.work.busy():
                 if isinstance(capture.content, Path) and capture.source.lower().endswith(ARRAYS):
                     frame = self.processor.read_arrays(capture.source)
                 else:
@@ -78,11 +78,11 @@ class Pipeline:
             return FrameResult(capture, error=str(error))
         return FrameResult(capture, frame, stale_at=2 * time.monotonic() - started)
 
-    def _freshest(self, prepared: FrameResult) -> FrameResult:
+    def _newest(self, prepared: FrameResult) -> FrameResult:
         if (
             prepared.frame
             and time.monotonic() > prepared.stale_at
-            and (newer := self.multiplexer.newer(prepared.capture))
+            and (newer := self.multiplexer.take_newer(prepared.capture))
         ):
             return self._prepare(newer)
         return prepared
@@ -91,7 +91,7 @@ class Pipeline:
         if prepared.frame is None:
             return prepared
         try:
-            with self.work.piece():
+            with self.work.busy():
                 outputs, report = self.session.run(prepared.frame.feed)
         except InputError as error:
             return replace(prepared, error=str(error))

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_master.execution.report import FrameReport
-from edge_master.sources.multiplexer import Account
+from edge_master.sources.multiplexer import SourceStatus
 
 RECENT_FRAMES = 30
 
 
-class Sample(NamedTuple):
+class FrameTiming(NamedTuple):
     at: float
     latency: float
     age: float | None
 
 
 @dataclass
-class Spread:
+class DurationStats:
     """Of times in seconds."""
 
     count: int = 0
@@ -36,15 +36,15 @@ class Spread:
 class RunStats:
     """One thread adds, and any may read."""
 
-    def __init__(self, cameras: Sequence[Account], *, emulated: bool) -> None:
+    def __init__(self, cameras: Sequence[SourceStatus], *, emulated: bool) -> None:
         self.cameras = cameras
         self.latency_name = "emulated latency" if emulated else "latency"
         self.started = time.monotonic()
         self.frames = self.failed = 0
         self.wins: Counter[str] = Counter()
         self.stragglers: Sequence[str] = ()  # of the latest frame
-        self.recent: deque[Sample] = deque(maxlen=RECENT_FRAMES)
-        self._latency, self._age = Spread(), Spread()
+        self.recent: deque[FrameTiming] = deque(maxlen=RECENT_FRAMES)
+        self._latency, self._age = DurationStats(), DurationStats()
 
     def add(self, report: FrameReport | None, age: float | None) -> None:
         """With no report, the frame failed."""
@@ -54,7 +54,7 @@ class RunStats:
             return
         self.wins.update(report.wins)
         self.stragglers = report.stragglers
-        self.recent.append(Sample(time.monotonic(), report.seconds, age))
+        self.recent.append(FrameTiming(time.monotonic(), report.seconds, age))
         self._latency.add(report.seconds)
         if age is not None:
             self._age.add(age)
@@ -66,6 +66,6 @@ class RunStats:
     def summary(self) -> list[str]:
         seconds = time.monotonic() - self.started
         lines = [f"summary: {self.counts()} in {seconds:.1f} s ({self.frames / seconds:.1f} frames/s)"]
-        spreads = {self.latency_name: self._latency, "age": self._age}
-        lines += [f"  {name}: {spread}" for name, spread in spreads.items() if spread.count]
+        durations = {self.latency_name: self._latency, "age": self._age}
+        lines += [f"  {name}: {duration}" for name, duration in durations.items() if duration.count]
         return lines + [f"  agent {address}: {wins} wins" for address, wins in sorted(self.wins.items())]

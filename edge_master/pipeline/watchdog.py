@@ -12,32 +12,32 @@ from edge_agent.notify import Notifier
 log = logging.getLogger(__name__)
 
 
-class Activity:
+class WorkTracker:
     """The pieces of work that are under way, on any thread."""
 
     def __init__(self) -> None:
-        self._begun: dict[object, float] = {}
+        self._started: dict[object, float] = {}
 
     @contextmanager
-    def piece(self) -> Iterator[None]:
-        self._begun[piece := object()] = time.monotonic()
+    def busy(self) -> Iterator[None]:
+        self._started[token := object()] = time.monotonic()
         try:
             yield
         finally:
-            del self._begun[piece]
+            del self._started[token]
 
     def longest_seconds(self) -> float:
         now = time.monotonic()
-        return now - min(self._begun.copy().values(), default=now)
+        return now - min(self._started.copy().values(), default=now)
 
 
 @contextmanager
-def supervised(notifier: Notifier) -> Iterator[Activity]:
+def supervised(notifier: Notifier) -> Iterator[WorkTracker]:
     """Ready on entry and stopping on exit. Between them the watchdog is fed, unless a piece of work is stuck.
 
     Frames cannot do the feeding: a camera may rightly give none for hours, and a restart would not bring it back.
     """
-    work, done = Activity(), threading.Event()
+    work, done = WorkTracker(), threading.Event()
 
     def feed() -> None:
         while not done.wait(notifier.interval):

@@ -23,12 +23,12 @@ class Access:
     host: str
     port: int
     token: bytes | None = field(default=None, repr=False)
-    waived: bool = False
+    no_token: bool = False
 
     def check(self, path: str, headers: Headers) -> None:
         """Raises HTTPException unless the request may go on."""
         host = headers.get("host", "localhost")
-        if self.token is None and not self.waived and not _is_own_name(host):
+        if self.token is None and not self.no_token and not _is_own_name(host):
             raise HTTPException(
                 403, f"the host name {host[:100]!r} could be anyone's; use an address, or serve with --token-file"
             )
@@ -47,20 +47,20 @@ class Access:
             )
 
 
-def make_access(listen: str, token_file: Path | None, waived: bool) -> Access:
+def make_access(listen: str, token_file: Path | None, no_token: bool) -> Access:
     """Raises OptionError for an address that would be open by accident."""
     try:
         host, port = parse_address(listen, DEFAULT_PORT)
     except ValueError as error:
         raise OptionError(f"--listen {error}") from error
-    if token_file and waived:
+    if token_file and no_token:
         raise OptionError("give only one of --token-file and --no-token")
-    if not (token_file or waived or is_loopback(host)):
+    if not (token_file or no_token or is_loopback(host)):
         raise OptionError(
             f"--listen {listen} is beyond loopback, so it needs --token-file FILE, "
             "or --no-token to let in anyone who can reach it"
         )
-    return Access(host, port, _read_token(token_file) if token_file else None, waived)
+    return Access(host, port, _read_token(token_file) if token_file else None, no_token)
 
 
 def _read_token(path: Path) -> bytes:

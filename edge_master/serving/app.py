@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from edge_agent import __version__
 from edge_master.errors import InputError, one_line
 from edge_master.serving.access import Access
-from edge_master.serving.inference import FrameRoute, Frames, find_model
+from edge_master.serving.inference import InferenceHandlers, InferenceRoute, find_model
 from edge_master.serving.metadata import model_config, model_metadata
 from edge_master.serving.metrics import CONTENT_TYPE, Metrics
 from edge_master.serving.service import Busy, Service
@@ -27,7 +27,7 @@ DISCARD_SECONDS = 10.0  # for the rest of a body whose request has been refused
 
 
 def make_app(service: Service, access: Access, more_routes: Sequence[BaseRoute] = ()) -> ASGIApp:
-    frames, metrics = Frames(service), Metrics(service)
+    handlers, metrics = InferenceHandlers(service), Metrics(service)
 
     async def server(_: Request) -> Response:
         extensions = ["binary_tensor_data", "model_configuration"]
@@ -55,47 +55,49 @@ def make_app(service: Service, access: Access, more_routes: Sequence[BaseRoute] 
     routes: list[BaseRoute] = []
     for model in ("/v2/models/{model}", "/v2/models/{model}/versions/{version}"):
         routes += [
-            Route(f"{model}/infer", FrameRoute(frames, frames.infer), methods=["POST"]),
-            Route(f"{model}/picture", FrameRoute(frames, frames.picture), methods=["POST"]),
+            Route(f"{model}/infer", InferenceRoute(handlers, handlers.infer), methods=["POST"]),
+            Route(f"{model}/picture", InferenceRoute(handlers, handlers.picture), methods=["POST"]),
             Route(f"{model}/ready", ready),
             Route(f"{model}/config", config),
             Route(model, metadata),
         ]
     routes += [Route("/v2", server), Route("/v2/health/live", live), Route("/v2/health/ready", ready)]
-    return _Front(Router([*routes, Route("/metrics", scrape), *more_routes], redirect_slashes=False), access, metrics)
+    return _Application(
+        Router([*routes, Route("/metrics", scrape), *more_routes], redirect_slashes=False), access, metrics
+    )
 
 
 @dataclass(frozen=True)
-class _Front:
+class _Application:
     router: Router
     access: Access
     metrics: Metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
-        exchange = _Exchange(headers, receive, send)
+        streams = _DrainingStreams(headers, receive, send)
         scope["app"] = self  # with which the router raises its 404 and 405, in place of answering in plain text
         try:
             self.access.check(scope["path"], headers)
-            await self.router(scope, exchange.receive, exchange.send)
+            await self.router(scope, streams.receive, streams.send)
             return
         except ClientDisconnect:
             return
         except (Busy, HTTPException, InputError) as error:
-            refusal = _refusal(error)
+            response = _error_response(error)
         except Exception as error:
-            if not exchange.status:
-                await _json({"error": f"the server failed: {one_line(error)}"}, 500)(scope, receive, exchange.send)
+            if not streams.status:
+                await _json({"error": f"the server failed: {one_line(error)}"}, 500)(scope, receive, streams.send)
             raise
         finally:
-            if exchange.status:
-                self.metrics.count_response(exchange.status)
+            if streams.status:
+                self.metrics.count_response(streams.status)
         # Only now has the error gone, and with its traceback the part of the body that was read.
-        self.metrics.count_response(refusal.status_code)
-        await refusal(scope, exchange.receive, exchange.send)
+        self.metrics.count_response(response.status_code)
+        await response(scope, streams.receive, streams.send)
 
 
-class _Exchange:
+class _DrainingStreams:
     """An answer that comes before the end of the request is sent at once, and the rest is then read and dropped.
 
     Closing on unread bytes would reset the connection, and a client that is still sending would never see why.
@@ -123,7 +125,7 @@ class _Exchange:
         await self._send(message)
 
 
-def _refusal(error: Busy | HTTPException | InputError) -> Response:
+def _error_response(error: Busy | HTTPException | InputError) -> Response:
     if isinstance(error, HTTPException):
         return _json({"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, Busy):
@@ -135,6 +137,6 @@ def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = N
     return Response(json.dumps(content) + "\n", status, headers, "application/json")
 
 
-def _health(well: bool) -> Response:
+def _health(healthy: bool) -> Response:
     """KServe asks for an empty body, and a status from 400 to 499 for "no"."""
-    return Response(status_code=200 if well else 400)
+    return Response(status_code=200 if healthy else 400)

@@ -22,44 +22,44 @@ BODY_SECONDS = 60.0
 FORM_PARTS = 32
 
 _PART_HEADER_BYTES = 8192
-_PIECE = 1 << 20  # inflated between two turns of the event loop
+_CHUNK_BYTES = 1 << 20  # inflated between two turns of the event loop
 _WINDOWS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": zlib.MAX_WBITS}
 
 
-class Memory:
+class BodyBudget:
     """The bytes that clients make the server hold. Only what has arrived counts, so a promise of a body holds none."""
 
     def __init__(self) -> None:
         self.held = 0
 
     @contextmanager
-    def account(self) -> Iterator["Account"]:
-        account = Account(self)
+    def reserve(self) -> Iterator["Reservation"]:
+        reservation = Reservation(self)
         try:
-            yield account
+            yield reservation
         finally:
-            self.held -= account.held
+            self.held -= reservation.held
 
 
 @dataclass
-class Account:
+class Reservation:
     """One request's part of the memory."""
 
-    memory: Memory
+    budget: BodyBudget
     held: int = 0
 
-    def take(self, size: int) -> None:
-        if self.memory.held + size > HELD_BYTES:
+    def grow(self, size: int) -> None:
+        if self.budget.held + size > HELD_BYTES:
             raise Busy(f"the server holds {HELD_BYTES >> 20} MiB of bodies already; try again shortly")
-        self.hold(self.held + size)
+        self.resize(self.held + size)
 
-    def hold(self, size: int) -> None:
+    def resize(self, size: int) -> None:
         """In place of what it held. This never refuses, as it is for an answer that exists already."""
-        self.memory.held += size - self.held
+        self.budget.held += size - self.held
         self.held = size
 
 
-async def read_body(request: Request, account: Account, check_room: Callable[[], None]) -> bytearray:
+async def read_body(request: Request, reservation: Reservation, check_room: Callable[[], None]) -> bytearray:
     """Inflated. `check_room` is called before the first byte and after each piece, and raises to give up."""
     coding = request.headers.get("content-encoding", "").strip().lower() or "identity"
     if coding != "identity" and coding not in _WINDOWS:
@@ -71,11 +71,11 @@ async def read_body(request: Request, account: Account, check_room: Callable[[],
         async with asyncio.timeout(BODY_SECONDS):
             async for chunk in request.stream():
                 _check_size(sent := sent + len(chunk), "the body")
-                for piece in inflater.inflate(chunk) if inflater else (chunk,):
-                    _check_size(len(body) + len(piece), "the inflated body")
+                for part in inflater.inflate(chunk) if inflater else (chunk,):
+                    _check_size(len(body) + len(part), "the inflated body")
                     check_room()
-                    account.take(len(piece))
-                    body += piece
+                    reservation.grow(len(part))
+                    body += part
                     if inflater:
                         await asyncio.sleep(0)
     except TimeoutError:
@@ -100,16 +100,16 @@ class _Inflater:
         return self._stream.eof
 
     def inflate(self, data: bytes) -> Iterator[bytes]:
-        piece = b""
-        while data or (len(piece) == _PIECE and not self.ended):
+        part = b""
+        while data or (len(part) == _CHUNK_BYTES and not self.ended):
             if self.ended:  # gzip allows one stream after another
                 self._stream = zlib.decompressobj(_WINDOWS[self._coding])
             try:
-                piece = self._stream.decompress(data, _PIECE)
+                part = self._stream.decompress(data, _CHUNK_BYTES)
             except zlib.error as error:
                 raise InputError(f"the body is not {self._coding}, as its header says: {one_line(error)}") from error
             data = self._stream.unused_data if self.ended else self._stream.unconsumed_tail
-            yield piece
+            yield part
 
 
 def accepted_coding(header: str) -> str | None:

@@ -16,8 +16,8 @@ from typing import Any, Literal, Self
 from edge_master.errors import FcdccError, ModelError, one_line, printable
 from edge_master.execution.report import FrameReport
 from edge_master.serving import frigate_wire as wire
-from edge_master.serving.frigate_models import MODEL_BYTES, Catalogue, Detector, failure
-from edge_master.serving.frigate_port import Caller, Letter, Port
+from edge_master.serving.frigate_models import MODEL_BYTES, Detector, DetectorRegistry, load_error
+from edge_master.serving.frigate_socket import ClientId, ClientMessage, FrigateSocket
 from edge_master.serving.service import Service
 from edge_master.vision.processor import Frame
 
@@ -31,7 +31,7 @@ TICK_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
-class _Running:
+class _PendingFrame:
     since: float
     future: Future[tuple[dict[str, Any], FrameReport]]
     detector: Detector
@@ -41,17 +41,17 @@ class _Running:
 
 
 @dataclass(frozen=True)
-class _Handshake:
+class _PendingHandshake:
     since: float
     future: Future[Detector]
-    request: type[wire.Greeting | wire.Upload]
+    request: type[wire.ModelQuery | wire.ModelUpload]
 
 
 @dataclass
 class _Client:
     model: Future[Detector] | None = None
-    owes: Literal["model", "frame"] | None = None  # after a handshake; a message that is cut off never shows
-    waiting: _Running | _Handshake | None = None
+    expected: Literal["model", "frame"] | None = None  # after a handshake; a message that is cut off never shows
+    waiting: _PendingFrame | _PendingHandshake | None = None
 
 
 class FrigateServer:
@@ -59,82 +59,82 @@ class FrigateServer:
 
     def __init__(self, service: Service, address: str, accept_models: bool) -> None:
         self._service, self._address = service, address
-        self._catalogue = Catalogue(service, accept_models)
+        self._detectors = DetectorRegistry(service, accept_models)
         # ZeroMQ drops a connection without a word at this size, so there is room to refuse a near miss by name.
         self._largest_frame = (MODEL_BYTES if accept_models else wire.TENSOR_BYTES) + (1 << 20)
-        self._clients: dict[Caller, _Client] = {}
-        self._told: dict[str, float] = {}
-        self._untold: Counter[str] = Counter()
+        self._clients: dict[ClientId, _Client] = {}
+        self._warned_at: dict[str, float] = {}
+        self._suppressed: Counter[str] = Counter()
         self._stopping = False
         self._thread = threading.Thread(target=self._serve, name="fcdcc-frigate", daemon=True)
 
     def __enter__(self) -> Self:
-        self._port = Port(self._address, self._largest_frame)
-        self.endpoint = self._port.endpoint
+        self._socket = FrigateSocket(self._address, self._largest_frame)
+        self.endpoint = self._socket.endpoint
         self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stopping = True
-        self._port.wake()
+        self._socket.wake()
         self._thread.join()
-        self._port.close()
-        self._catalogue.close()
+        self._socket.close()
+        self._detectors.close()
 
     def _serve(self) -> None:
         while not self._stopping or any(client.waiting for client in self._clients.values()):
-            self._turn()
+            self._poll()
 
-    def _turn(self) -> None:
-        gone, letter = self._port.wait(TICK_SECONDS)
-        for caller in [caller for caller in self._clients if caller.descriptor in gone]:
-            self._part(self._clients.pop(caller))
-        if letter:
+    def _poll(self) -> None:
+        gone, message = self._socket.wait(TICK_SECONDS)
+        for client_id in [client_id for client_id in self._clients if client_id.descriptor in gone]:
+            self._disconnected(self._clients.pop(client_id))
+        if message:
             try:
-                self._take(letter, self._clients.setdefault(letter.caller, _Client()))
+                self._handle(message, self._clients.setdefault(message.client_id, _Client()))
             except Exception as error:  # no request may end the thread that serves the others
-                self._refuse(letter.caller, error)
-        for caller, client in self._clients.items():
+                self._refuse(message.client_id, error)
+        for client_id, client in self._clients.items():
             try:
-                self._answer(caller, client)
+                self._reply_if_ready(client_id, client)
             except Exception as error:
-                self._refuse(caller, error)
+                self._refuse(client_id, error)
 
-    def _take(self, letter: Letter, client: _Client) -> None:
+    def _handle(self, message: ClientMessage, client: _Client) -> None:
         self._abandon(client)
-        client.owes = None
-        request = wire.parse(letter.frames)
-        if self._stopping and not isinstance(request, wire.Greeting):
+        client.expected = None
+        request = wire.parse(message.frames)
+        if self._stopping and not isinstance(request, wire.ModelQuery):
             raise FcdccError("the gateway is stopping")
-        if isinstance(request, wire.Detect):
+        if isinstance(request, wire.DetectRequest):
             self._detect(client, request)
         else:
-            self._greet(letter.caller, client, request)
+            self._handshake(message.client_id, client, request)
 
-    def _greet(self, caller: Caller, client: _Client, request: wire.Greeting | wire.Upload) -> None:
+    def _handshake(self, client_id: ClientId, client: _Client, request: wire.ModelQuery | wire.ModelUpload) -> None:
         try:
-            if isinstance(request, wire.Greeting):
-                client.model = self._catalogue.find(request.name)
+            if isinstance(request, wire.ModelQuery):
+                client.model = self._detectors.find(request.name)
             else:
                 in_use = [other.model for other in self._clients.values() if other is not client]
-                client.model = self._catalogue.receive(request.name, request.data, in_use)
+                client.model = self._detectors.receive(request.name, request.data, in_use)
         except ModelError as error:
             # A detector that was ready once sends frames whatever it is told now, and each gets this reason.
             client.model = Future()
             client.model.set_exception(ModelError(str(error)))
         if client.model is None:
-            client.owes = "model"
-            self._port.send(caller, wire.greeted(available=False, loaded=False))
+            client.expected = "model"
+            self._socket.send(client_id, wire.query_reply(available=False, loaded=False))
         else:
-            client.waiting = _Handshake(time.monotonic(), client.model, type(request))
+            client.waiting = _PendingHandshake(time.monotonic(), client.model, type(request))
             if not client.model.done():
-                client.model.add_done_callback(self._port.wake)
+                client.model.add_done_callback(self._socket.wake)
 
-    def _detect(self, client: _Client, request: wire.Detect) -> None:
-        model = client.model or self._catalogue.unnamed()
+    def _detect(self, client: _Client, request: wire.DetectRequest) -> None:
+        model = client.model or self._detectors.unnamed()
         if model is None:
             # Frigate reconnects to a restarted gateway without a handshake. Only a timeout makes it name its model.
-            self._tell(
+            self._warn(
                 "unnamed",
                 "a frame came with no handshake, and is left unanswered so that its detector makes one. If this goes "
                 "on, that Frigate is too old to: serve one detector, without --frigate-accept-models",
@@ -142,39 +142,39 @@ class FrigateServer:
             return
         if not model.done():
             raise ModelError("the model is still being loaded")
-        if error := failure(model):
+        if error := load_error(model):
             raise ModelError(_reason(error))
         detector = model.result()
         frame = detector.frame(request.pixels)
         future = self._service.submit(detector.name, frame.feed)
-        client.waiting = _Running(time.monotonic(), future, detector, frame, *request.pixels.shape[:2])
-        future.add_done_callback(self._port.wake)
+        client.waiting = _PendingFrame(time.monotonic(), future, detector, frame, *request.pixels.shape[:2])
+        future.add_done_callback(self._socket.wake)
 
-    def _answer(self, caller: Caller, client: _Client) -> None:
+    def _reply_if_ready(self, client_id: ClientId, client: _Client) -> None:
         waiting = client.waiting
-        if isinstance(waiting, _Running) and waiting.future.done():
+        if isinstance(waiting, _PendingFrame) and waiting.future.done():
             client.waiting = None
             found = waiting.detector.detections(waiting.frame, waiting.future.result()[0])
-            self._port.send(caller, wire.detected(found, waiting.height, waiting.width))
-        elif isinstance(waiting, _Handshake):
+            self._socket.send(client_id, wire.detections_reply(found, waiting.height, waiting.width))
+        elif isinstance(waiting, _PendingHandshake):
             if not waiting.future.done() and time.monotonic() - waiting.since < LOADING_SECONDS:
                 return
             client.waiting = None
-            if error := failure(waiting.future):
-                self._tell("handshake", f"a detector finds nothing until Frigate is restarted, as {_reason(error)}")
+            if error := load_error(waiting.future):
+                self._warn("handshake", f"a detector finds nothing until Frigate is restarted, as {_reason(error)}")
             else:
-                client.owes = "frame"
-            if waiting.request is wire.Upload:
-                self._port.send(caller, wire.uploaded(loaded=not error))
+                client.expected = "frame"
+            if waiting.request is wire.ModelUpload:
+                self._socket.send(client_id, wire.upload_reply(loaded=not error))
             else:
-                self._port.send(caller, wire.greeted(available=True, loaded=not error))
+                self._socket.send(client_id, wire.query_reply(available=True, loaded=not error))
 
-    def _part(self, client: _Client) -> None:
+    def _disconnected(self, client: _Client) -> None:
         self._abandon(client)
-        if client.owes == "model":
-            self._tell("no model", f"a detector left without sending its model; the limit is {MODEL_BYTES >> 20} MiB")
-        elif client.owes == "frame":
-            self._tell(
+        if client.expected == "model":
+            self._warn("no model", f"a detector left without sending its model; the limit is {MODEL_BYTES >> 20} MiB")
+        elif client.expected == "frame":
+            self._warn(
                 "no frame",
                 "a detector left before any frame had arrived. If this goes on, its frames take longer than "
                 f"request_timeout_ms to send, or are past {wire.TENSOR_BYTES >> 20} MiB",
@@ -182,27 +182,27 @@ class FrigateServer:
 
     def _abandon(self, client: _Client) -> None:
         waiting, client.waiting = client.waiting, None
-        if isinstance(waiting, _Running):
+        if isinstance(waiting, _PendingFrame):
             waiting.future.cancel()
-            self._tell(
+            self._warn(
                 "timeout",
                 f"a detector gave up on a frame after {(time.monotonic() - waiting.since) * 1e3:.0f} ms, and took it "
                 "for empty; raise request_timeout_ms in Frigate's config",
             )
 
-    def _refuse(self, caller: Caller, error: Exception) -> None:
+    def _refuse(self, client_id: ClientId, error: Exception) -> None:
         reason = _reason(error)
-        self._tell(type(error).__name__, f"a request was refused: {reason}")
-        self._port.send(caller, wire.refused(reason))
+        self._warn(type(error).__name__, f"a request was refused: {reason}")
+        self._socket.send(client_id, wire.error_reply(reason))
 
-    def _tell(self, kind: str, text: str) -> None:
+    def _warn(self, kind: str, text: str) -> None:
         """At once, and then every so often for as long as it goes on."""
         now = time.monotonic()
-        if now - self._told.get(kind, -math.inf) < NOTICE_SECONDS:
-            self._untold[kind] += 1
+        if now - self._warned_at.get(kind, -math.inf) < NOTICE_SECONDS:
+            self._suppressed[kind] += 1
             return
-        self._told[kind] = now
-        more = self._untold.pop(kind, 0)
+        self._warned_at[kind] = now
+        more = self._suppressed.pop(kind, 0)
         log.warning("Frigate: %s%s", printable(text, 600), f" ({more} more since the last such line)" if more else "")
 
 

@@ -32,15 +32,15 @@ class Detector:
     def __init__(self, served: Served) -> None:
         if served.processor is None or served.processor.head is None:
             raise ModelError(f"{served.name} is not read as a YOLO detector; serve one, with --head if it needs that")
-        self.name, self._model, self._interpreter = served.name, served.model, served.processor
+        self.name, self._model, self._processor = served.name, served.model, served.processor
         # A white picture shows the input's layout, type and range.
-        ((self._input, white),) = self._interpreter.prepare(Image.new("RGB", (64, 64), "white")).feed.items()
+        ((self._input, white),) = self._processor.prepare(Image.new("RGB", (64, 64), "white")).feed.items()
         self._dtype, self._channels_first, self._unit_range = white.dtype, white.shape[1] <= 3, white.max() <= 1
 
     def frame(self, pixels: Array) -> Frame:
         """Bytes are a picture, which is prepared as any other. Floats have been prepared by Frigate."""
         if pixels.dtype == np.uint8:
-            return self._interpreter.prepare(Image.fromarray(pixels))
+            return self._processor.prepare(Image.fromarray(pixels))
         if self._dtype.kind != "f":
             raise InputError(f"{self.name} takes {self._dtype}; set input_dtype: int in Frigate's config")
         if self._unit_range and pixels.max() > 2:
@@ -52,30 +52,30 @@ class Detector:
             raise InputError(f"{error}; correct the model's width and height in Frigate's config") from error
 
     def detections(self, frame: Frame, outputs: dict[str, Any]) -> list[dict[str, Any]]:
-        found: list[dict[str, Any]] | None = self._interpreter.answer(frame, outputs).get("detections")
+        found: list[dict[str, Any]] | None = self._processor.answer(frame, outputs).get("detections")
         if found is None:
             raise ModelError(f"the output of {self.name} cannot be read as boxes; check --head")
         return found
 
 
-class Catalogue:
+class DetectorRegistry:
     """For one thread. A model is handed out as a future, since one that a client sent may still be loading."""
 
     def __init__(self, service: Service, accept: bool) -> None:
         self._service, self._accept = service, accept
         self._given = dict(service.models)
-        self._own: dict[str, Future[Detector]] = {}
+        self._served: dict[str, Future[Detector]] = {}
         for served in self._given.values():
             with suppress(InputError, ModelError):
                 detector = Detector(served)
-                self._own[served.name] = Future()
-                self._own[served.name].set_result(detector)
-        if not self._own and not accept:
+                self._served[served.name] = Future()
+                self._served[served.name].set_result(detector)
+        if not self._served and not accept:
             raise ModelError(
                 "--frigate needs a YOLO detector: give one with --model (and --head, if it does not name its own), "
                 "or let Frigate send its own with --frigate-accept-models"
             )
-        self._sent: dict[str, Future[Detector]] = {}  # by the client's name for it, oldest first
+        self._uploaded: dict[str, Future[Detector]] = {}  # by the client's name for it, oldest first
         self._count = 0
         self._loader = ThreadPoolExecutor(1, "fcdcc-frigate-models")
 
@@ -84,21 +84,21 @@ class Catalogue:
 
     def unnamed(self) -> Future[Detector] | None:
         """The model of a client that has named none, if there can be no doubt."""
-        return next(iter(self._own.values())) if len(self._own) == 1 and not self._accept else None
+        return next(iter(self._served.values())) if len(self._served) == 1 and not self._accept else None
 
     def find(self, name: str) -> Future[Detector] | None:
         """None if the client should send it. Raises ModelError if it cannot be had."""
         for own in (name.removesuffix(".onnx"), name):
-            if own in self._own:
-                return self._own[own]
+            if own in self._served:
+                return self._served[own]
             if own in self._given:
                 raise ModelError(f"{own} is not read as a YOLO detector; serve one, with --head if it needs that")
-        self._sent = {key: sent for key, sent in self._sent.items() if not failure(sent)}
-        if name in self._sent:
-            return self._sent[name]
+        self._uploaded = {key: sent for key, sent in self._uploaded.items() if not load_error(sent)}
+        if name in self._uploaded:
+            return self._uploaded[name]
         if self._accept:
             return None
-        files = " or ".join(f"{own}.onnx" for own in self._own)
+        files = " or ".join(f"{own}.onnx" for own in self._served)
         raise ModelError(
             f"the model {name!r:.80} is not served; end the model's path in Frigate's config with {files}, "
             "or serve with --frigate-accept-models"
@@ -111,22 +111,22 @@ class Catalogue:
         if len(data) > MODEL_BYTES:
             raise ModelError(f"the model {name!r:.80} is past the limit of {MODEL_BYTES >> 20} MiB")
         if known := self.find(name):
-            if name in self._sent:
+            if name in self._uploaded:
                 return known
             raise ModelError(f"another model is served as {name!r:.80}; give the file a new name")
-        if len(self._sent) >= MOST_MODELS:
-            self._make_room(in_use)
+        if len(self._uploaded) >= MOST_MODELS:
+            self._evict_one(in_use)
         self._count += 1
         # The name appears in routes and metrics, so only plain characters are kept. It is never part of a path.
         plain = re.sub(r"[^A-Za-z0-9_-]+", "_", name.removesuffix(".onnx"))[:40]
-        self._sent[name] = self._loader.submit(self._load, f"frigate-{self._count}-{plain}", data)
-        return self._sent[name]
+        self._uploaded[name] = self._loader.submit(self._load, f"frigate-{self._count}-{plain}", data)
+        return self._uploaded[name]
 
-    def _make_room(self, in_use: Collection[Future[Detector] | None]) -> None:
-        for name, sent in self._sent.items():
+    def _evict_one(self, in_use: Collection[Future[Detector] | None]) -> None:
+        for name, sent in self._uploaded.items():
             if sent.done() and sent not in in_use:
-                del self._sent[name]
-                if not failure(sent):
+                del self._uploaded[name]
+                if not load_error(sent):
                     self._loader.submit(self._service.remove, sent.result().name)
                 return
         raise ModelError(f"clients are using {MOST_MODELS} models of their own, which is the limit")
@@ -146,7 +146,7 @@ class Catalogue:
         return detector
 
 
-def failure(model: Future[Detector]) -> BaseException | None:
+def load_error(model: Future[Detector]) -> BaseException | None:
     """Why it could not be loaded, as far as is known yet."""
     return model.exception() if model.done() else None
 

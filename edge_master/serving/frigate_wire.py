@@ -27,22 +27,22 @@ _LAYOUTS = ((0, 3, 1, 2), (0, 1, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1))
 
 
 @dataclass(frozen=True)
-class Greeting:
+class ModelQuery:
     name: str
 
 
 @dataclass(frozen=True)
-class Upload:
+class ModelUpload:
     name: str
     data: memoryview
 
 
 @dataclass(frozen=True)
-class Detect:
+class DetectRequest:
     pixels: Array  # height, width, 3; uint8 or float32
 
 
-def parse(frames: Sequence[memoryview]) -> Greeting | Upload | Detect:
+def parse(frames: Sequence[memoryview]) -> ModelQuery | ModelUpload | DetectRequest:
     """Raises InputError."""
     try:
         header = json.loads(bytes(frames[0])) if frames and len(frames[0]) <= HEADER_BYTES else None
@@ -51,12 +51,12 @@ def parse(frames: Sequence[memoryview]) -> Greeting | Upload | Detect:
     if not isinstance(header, dict):
         raise InputError(f"a request must begin with a JSON object of at most {HEADER_BYTES} bytes")
     if header.get("model_request"):
-        return Greeting(_name(header))
+        return ModelQuery(_name(header))
     if len(frames) != 2:
         raise InputError(f"a tensor or a model comes in 2 frames and this request has {len(frames)}")
     if header.get("model_data"):
-        return Upload(_name(header), frames[1])
-    return Detect(_pixels(header, frames[1]))
+        return ModelUpload(_name(header), frames[1])
+    return DetectRequest(_pixels(header, frames[1]))
 
 
 def _name(header: Mapping[str, Any]) -> str:
@@ -84,16 +84,16 @@ def _pixels(header: Mapping[str, Any], data: memoryview) -> Array:
     return np.frombuffer(data, dtype).reshape(sides).transpose(batch, height, width, channels).squeeze(0)
 
 
-def greeted(*, available: bool, loaded: bool) -> list[bytes]:
+def query_reply(*, available: bool, loaded: bool) -> list[bytes]:
     """Frigate sends its file if the model is not available, and gives up if it is available and not loaded."""
     return [json.dumps({"model_available": available, "model_loaded": loaded}).encode()]
 
 
-def uploaded(*, loaded: bool) -> list[bytes]:
+def upload_reply(*, loaded: bool) -> list[bytes]:
     return [json.dumps({"model_saved": loaded, "model_loaded": loaded}).encode()]
 
 
-def detected(detections: Sequence[Mapping[str, Any]], height: int, width: int) -> list[bytes]:
+def detections_reply(detections: Sequence[Mapping[str, Any]], height: int, width: int) -> list[bytes]:
     """`detections` are an Interpreter's: best first, in pixels."""
     rows = []
     for found in detections:
@@ -105,7 +105,7 @@ def detected(detections: Sequence[Mapping[str, Any]], height: int, width: int) -
     return [np.array(rows + [(0,) * 6] * (ROWS - len(rows)), "<f4").tobytes()]
 
 
-def refused(reason: str) -> list[bytes]:
+def error_reply(reason: str) -> list[bytes]:
     """The protocol has no error, and zeros would mean that nothing is there.
 
     Frigate logs a reply's dtype if numpy does not know it, so the reason travels as one. A comma would split it.

@@ -16,9 +16,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive, Scope, Send
 
 from edge_master.errors import InputError
-from edge_master.serving.bodies import Account, Memory, accepted_coding, compress, read_body, uploaded_file
+from edge_master.serving.bodies import BodyBudget, Reservation, accepted_coding, compress, read_body, uploaded_file
 from edge_master.serving.service import Answer, Served, Service
-from edge_master.serving.tensors import VERSION, Inference, datatypes, read_request, write_response
+from edge_master.serving.tensors import VERSION, InferenceRequest, datatypes, read_request, write_response
 from edge_master.vision.pictures import decode_picture
 from edge_master.vision.processor import Frame, Processor
 
@@ -27,11 +27,11 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 Reply: TypeAlias = tuple[bytes, dict[str, str]]  # a body and its headers
 
-HELPERS = 2  # threads that decode pictures and JSON; each may take hundreds of megabytes for a moment
+DECODING_THREADS = 2  # threads that decode pictures and JSON; each may take hundreds of megabytes for a moment
 _JSON_SIZE = "inference-header-content-length"
 # Below these sizes, handing the work to a thread takes longer than doing it.
 _QUICK_JSON, _QUICK_BINARY = 16 << 10, 8 << 20
-_PIECE = 256 << 10
+_CHUNK_BYTES = 256 << 10
 
 
 def find_model(service: Service, request: Request) -> Served:
@@ -43,74 +43,76 @@ def find_model(service: Service, request: Request) -> Served:
     return models[name]
 
 
-class Frames:
+class InferenceHandlers:
     """A request takes a place in the queue only when its whole body is here, and gives it up if its client leaves."""
 
     def __init__(self, service: Service) -> None:
-        self.service, self.memory = service, Memory()
-        self._helpers = ThreadPoolExecutor(HELPERS, "fcdcc-http")
-        self._helped: Counter[str] = Counter()  # by model; these requests count against its queue too
-        self._noticed: set[str] = set()
+        self.service, self.budget = service, BodyBudget()
+        self._pool = ThreadPoolExecutor(DECODING_THREADS, "fcdcc-http")
+        self._in_pool: Counter[str] = Counter()  # by model; these requests count against its queue too
+        self._warned: set[str] = set()
 
-    async def infer(self, request: Request, served: Served, account: Account) -> Reply:
-        asked = await self._read_tensors(request, served, account)
-        outputs, _ = await self._run(request, served, asked.feed)
+    async def infer(self, request: Request, served: Served, reservation: Reservation) -> Reply:
+        inference = await self._read_tensors(request, served, reservation)
+        outputs, _ = await self._run(request, served, inference.feed)
         coding = accepted_coding(request.headers.get("accept-encoding", ""))
-        write = partial(_tensor_reply, served.name, asked, outputs, coding)
-        size = sum(outputs[name].nbytes for name in asked.outputs)
-        raw = not coding and all(binary and not outputs[name].dtype.hasobject for name, binary in asked.outputs.items())
-        return write() if size <= (_QUICK_BINARY if raw else _QUICK_JSON) else await self._aside(served, write)
+        write = partial(_tensor_reply, served.name, inference, outputs, coding)
+        size = sum(outputs[name].nbytes for name in inference.outputs)
+        raw = not coding and all(
+            binary and not outputs[name].dtype.hasobject for name, binary in inference.outputs.items()
+        )
+        return write() if size <= (_QUICK_BINARY if raw else _QUICK_JSON) else await self._in_thread(served, write)
 
-    async def picture(self, request: Request, served: Served, account: Account) -> Reply:
+    async def picture(self, request: Request, served: Served, reservation: Reservation) -> Reply:
         if (processor := served.processor) is None:
             raise InputError(f"it is not known how to prepare pictures for {served.name}; send it tensors")
-        source, frame = await self._read_picture(request, served, processor, account)
-        if processor.assumed and served.name not in self._noticed:
-            self._noticed.add(served.name)
-            log.warning("%s: %s", served.name, processor.assumed)
+        source, frame = await self._read_picture(request, served, processor, reservation)
+        if processor.assumptions and served.name not in self._warned:
+            self._warned.add(served.name)
+            log.warning("%s: %s", served.name, processor.assumptions)
         outputs, report = await self._run(request, served, frame.feed)
-        answer = await self._aside(served, partial(processor.answer, frame, outputs))
+        answer = await self._in_thread(served, partial(processor.answer, frame, outputs))
         cluster = self.service.cluster
         record = {"frame": 0, "source": source} | answer | report.summary()
         text = json.dumps(record | ({"emulated": cluster.label} if cluster.emulation else {}))
         return f"{text}\n".encode(), {"content-type": "application/json"}
 
-    async def _read_tensors(self, request: Request, served: Served, account: Account) -> Inference:
+    async def _read_tensors(self, request: Request, served: Served, reservation: Reservation) -> InferenceRequest:
         stated = request.headers.get(_JSON_SIZE)
         if stated is not None and not (stated.isascii() and stated.isdigit() and len(stated) < 20):
             raise InputError(f"Inference-Header-Content-Length must be a number of bytes, not {stated[:40]!r}")
-        body = await read_body(request, account, partial(self._check_room, served))
+        body = await read_body(request, reservation, partial(self._check_room, served))
         json_size = len(body) if stated is None else int(stated)
         read = partial(read_request, served.model, body, json_size)
         strings = "BYTES" in datatypes(served.model.inputs).values()
         if json_size <= _QUICK_JSON and len(body) <= (_QUICK_JSON if strings else _QUICK_BINARY):
             return read()
-        return await self._aside(served, read)
+        return await self._in_thread(served, read)
 
     async def _read_picture(
-        self, request: Request, served: Served, processor: Processor, account: Account
+        self, request: Request, served: Served, processor: Processor, reservation: Reservation
     ) -> tuple[str, Frame]:
-        body = await read_body(request, account, partial(self._check_room, served))
+        body = await read_body(request, reservation, partial(self._check_room, served))
 
         def prepare() -> tuple[str, Frame]:
             name, content = uploaded_file(body, request.headers.get("content-type", ""))
             # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
             return name or "-", replace(processor.prepare(decode_picture(io.BytesIO(content))), picture=None)
 
-        return await self._aside(served, prepare)
+        return await self._in_thread(served, prepare)
 
     def _check_room(self, served: Served) -> None:
         try:
-            self.service.check_room(served.name, self._helped[served.name])
+            self.service.check_room(served.name, self._in_pool[served.name])
         except KeyError:
             raise _removed(served) from None
 
-    async def _aside(self, served: Served, work: Callable[[], Result]) -> Result:
-        self._helped[served.name] += 1
+    async def _in_thread(self, served: Served, work: Callable[[], Result]) -> Result:
+        self._in_pool[served.name] += 1
         try:
-            return await asyncio.wrap_future(self._helpers.submit(work))
+            return await asyncio.wrap_future(self._pool.submit(work))
         finally:
-            self._helped -= Counter([served.name])
+            self._in_pool -= Counter([served.name])
 
     async def _run(self, request: Request, served: Served, feed: Mapping[str, Any]) -> Answer:
         try:
@@ -135,27 +137,27 @@ class Frames:
 
 
 @dataclass(frozen=True)
-class FrameRoute:
+class InferenceRoute:
     """An ASGI application, so that a request's memory stays counted until the client has taken its answer."""
 
-    frames: Frames
-    handle: Callable[[Request, Served, Account], Awaitable[Reply]]
+    handlers: InferenceHandlers
+    handle: Callable[[Request, Served, Reservation], Awaitable[Reply]]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope, receive)
-        with self.frames.memory.account() as account:
-            body, headers = await self.handle(request, find_model(self.frames.service, request), account)
-            account.hold(len(body))
+        with self.handlers.budget.reserve() as reservation:
+            body, headers = await self.handle(request, find_model(self.handlers.service, request), reservation)
+            reservation.resize(len(body))
             lines = [(key.encode(), value.encode()) for key, value in headers.items()]
             lines.append((b"content-length", b"%d" % len(body)))
             await send({"type": "http.response.start", "status": 200, "headers": lines})
-            for start in range(0, len(body), _PIECE):
-                end = start + _PIECE
+            for start in range(0, len(body), _CHUNK_BYTES):
+                end = start + _CHUNK_BYTES
                 await send({"type": "http.response.body", "body": body[start:end], "more_body": end < len(body)})
 
 
-def _tensor_reply(name: str, asked: Inference, outputs: Mapping[str, Any], coding: str | None) -> Reply:
-    body, json_size = write_response(name, asked, outputs)
+def _tensor_reply(name: str, inference: InferenceRequest, outputs: Mapping[str, Any], coding: str | None) -> Reply:
+    body, json_size = write_response(name, inference, outputs)
     headers = {"content-type": "application/json"}
     if json_size is not None:
         headers = {"content-type": "application/octet-stream", _JSON_SIZE: str(json_size)}

@@ -6,7 +6,7 @@ from typing import Any
 
 from edge_master.graph.model import Model, ValueSpec
 from edge_master.serving.tensors import VERSION, datatypes
-from edge_master.vision.texts import literal
+from edge_master.vision.texts import parse_literal
 
 _EVALUATED = ("args", "imgsz", "kpt_names", "kpt_shape", "names")  # by Ultralytics, where they are still text
 
@@ -50,6 +50,6 @@ def _as_literal(stated: Mapping[str, str]) -> str:
     values: dict[str, Any] = {key: text for key, text in stated.items() if key not in _EVALUATED}
     for key, text in stated.items():
         with suppress(ValueError):
-            if isinstance(value := literal(text), dict | list | tuple | int):
+            if isinstance(value := parse_literal(text), dict | list | tuple | int):
                 values[key] = value
     return repr(values)

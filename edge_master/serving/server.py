@@ -20,8 +20,10 @@ from edge_master.serving.service import Service
 Phase: TypeAlias = Literal["idle", "receiving", "working", "sending"]
 
 CONNECTIONS = 512  # half the usual limit on open files
-PATIENCE_SECONDS = 75.0  # past the 60 s for which nginx keeps an idle connection, so that nginx is the one to close it
-PARTING_SECONDS = 10.0  # at shutdown, for a client to take its answer
+CLIENT_TIMEOUT_SECONDS = (
+    75.0  # past the 60 s for which nginx keeps an idle connection, so that nginx is the one to close it
+)
+SHUTDOWN_SEND_SECONDS = 10.0  # at shutdown, for a client to take its answer
 TICK_SECONDS = 0.5
 
 _READ_BYTES = 1 << 20  # each read costs turns of the event loop, and asyncio's own size takes three for a small frame
@@ -49,7 +51,7 @@ def _cannot_listen(host: str, port: int, error: OSError) -> OptionError:
     return OptionError(f"cannot listen on {format_address(host, port)}: {error.strerror}; give --listen {cure}")
 
 
-class _Joining:
+class _CoalescingTransport:
     """A transport that sends an answer's head together with the start of its body.
 
     Once nginx has a head it cannot try another gateway, so dying between the two writes would lose the request.
@@ -69,18 +71,18 @@ class _Joining:
         return getattr(self._transport, name)
 
 
-class _Connection(H11Protocol):
+class _HttpConnection(H11Protocol):
     """uvicorn itself waits for ever for a request's headers, and for a client to read."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         if hasattr(transport, "max_size"):
             transport.max_size = _READ_BYTES
-        super().connection_made(cast(asyncio.Transport, _Joining(transport)))
+        super().connection_made(cast(asyncio.Transport, _CoalescingTransport(transport)))
         self.since = time.monotonic()  # of its phase, to within a tick
         self._seen: tuple[object, Phase] = None, "idle"
         if len(self.connections) > CONNECTIONS:
             # The newcomer may be the client that matters, so the one that has kept the server waiting longest goes.
-            others = [each for each in cast(set[_Connection], self.connections) if each.phase() != "working"]
+            others = [each for each in cast(set[_HttpConnection], self.connections) if each.phase() != "working"]
             oldest = min(others, key=lambda each: each.since)
             self.connections.discard(oldest)
             oldest.transport.abort()
@@ -100,11 +102,13 @@ class _Connection(H11Protocol):
             self._seen, self.since = (cycle, phase), time.monotonic()
         return phase
 
-    def enforce(self, stopped: float | None) -> None:
+    def enforce_timeouts(self, stopped: float | None) -> None:
         phase, now = self.phase(), time.monotonic()
-        overdue = now - self.since > PATIENCE_SECONDS
+        overdue = now - self.since > CLIENT_TIMEOUT_SECONDS
         if stopped is not None:
-            overdue |= now - max(self.since, stopped) > (PARTING_SECONDS if phase == "sending" else 2 * TICK_SECONDS)
+            overdue |= now - max(self.since, stopped) > (
+                SHUTDOWN_SEND_SECONDS if phase == "sending" else 2 * TICK_SECONDS
+            )
         if overdue and phase != "working":
             self.transport.abort()
 
@@ -117,7 +121,7 @@ class HttpServer(uvicorn.Server):
     ) -> None:
         config = uvicorn.Config(
             app,
-            http=_Connection,
+            http=_HttpConnection,
             loop="asyncio",
             ws="none",
             lifespan="off",
@@ -128,7 +132,7 @@ class HttpServer(uvicorn.Server):
             proxy_headers=False,
             server_header=False,
             backlog=CONNECTIONS // 2,  # asyncio accepts this many at once, before any can be dropped
-            timeout_keep_alive=int(PATIENCE_SECONDS),
+            timeout_keep_alive=int(CLIENT_TIMEOUT_SECONDS),
         )
         super().__init__(config)
         self._service, self._on_ready, self._on_stop = service, on_ready, on_stop
@@ -148,7 +152,7 @@ class HttpServer(uvicorn.Server):
             await super().startup(sockets)
         except OSError as error:  # a port that is only bound can still be taken, by --frigate or another gateway
             raise _cannot_listen(host, port, error) from error
-        self._keeper = asyncio.create_task(self._keep_house())
+        self._ticker = asyncio.create_task(self._tick())
         self._notifier.ready()
         self._on_ready()
 
@@ -156,13 +160,13 @@ class HttpServer(uvicorn.Server):
         self._stopped = time.monotonic()
         self._notifier.stopping()
         await super().shutdown(sockets)
-        self._keeper.cancel()
+        self._ticker.cancel()
 
-    async def _keep_house(self) -> None:
+    async def _tick(self) -> None:
         """It runs on the event loop, so the watchdog starves if either that or a frame hangs."""
         while True:
             if not self._service.stuck():
                 self._notifier.alive()
-            for connection in list(cast(set[_Connection], self.server_state.connections)):
-                connection.enforce(self._stopped)
+            for connection in list(cast(set[_HttpConnection], self.server_state.connections)):
+                connection.enforce_timeouts(self._stopped)
             await asyncio.sleep(min(TICK_SECONDS, self._notifier.interval or TICK_SECONDS))

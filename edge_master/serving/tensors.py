@@ -38,7 +38,7 @@ class TooLarge(InputError):
 
 
 @dataclass(frozen=True)
-class Inference:
+class InferenceRequest:
     id: str | None
     feed: dict[str, Array]
     outputs: dict[str, bool]  # those asked for, in order, and whether as binary data
@@ -49,7 +49,7 @@ def datatypes(specs: Iterable[ValueSpec]) -> dict[str, str]:
     return {spec.name: _NAMES[spec.dtype] for spec in specs if spec.dtype is not None and spec.dtype in _NAMES}
 
 
-def read_request(model: Model, body: bytearray, json_size: int) -> Inference:
+def read_request(model: Model, body: bytearray, json_size: int) -> InferenceRequest:
     """The body starts with `json_size` bytes of JSON. The result keeps no hold on it."""
     if json_size > len(body):
         raise InputError(f"Inference-Header-Content-Length is {json_size}, and the whole body has {len(body)} bytes")
@@ -62,15 +62,17 @@ def read_request(model: Model, body: bytearray, json_size: int) -> Inference:
         feed[name], rest = _read_input(entry, f"the input {name!r}", known[name], rest)
     if len(rest):
         raise InputError(f"{len(rest)} bytes of the body belong to no input; check each binary_data_size")
-    return Inference(_field(request, "id", str, "the request"), checked_feed(model, feed), _wanted(model, request))
+    return InferenceRequest(
+        _field(request, "id", str, "the request"), checked_feed(model, feed), _wanted(model, request)
+    )
 
 
-def write_response(name: str, asked: Inference, outputs: Mapping[str, Array]) -> tuple[bytes, int | None]:
+def write_response(name: str, inference: InferenceRequest, outputs: Mapping[str, Array]) -> tuple[bytes, int | None]:
     """The body, and the size of its JSON if binary data follows that."""
-    if sum(outputs[output].size for output, binary in asked.outputs.items() if not binary) > JSON_VALUES:
+    if sum(outputs[output].size for output, binary in inference.outputs.items() if not binary) > JSON_VALUES:
         raise TooLarge(f"the outputs hold more than {JSON_VALUES:,} values; ask for them with binary_data_output")
     entries, blobs = [], []
-    for output, binary in asked.outputs.items():
+    for output, binary in inference.outputs.items():
         array = outputs[output]
         entry: dict[str, Any] = {"name": output, "datatype": _NAMES[array.dtype], "shape": array.shape}
         if binary:
@@ -78,7 +80,7 @@ def write_response(name: str, asked: Inference, outputs: Mapping[str, Array]) ->
             entries.append(_compact(entry | {"parameters": {"binary_data_size": len(blobs[-1])}}))
         else:
             entries.append(_with_list(entry, "data", _to_json(array)))
-    response = {"model_name": name, "model_version": VERSION} | ({} if asked.id is None else {"id": asked.id})
+    response = {"model_name": name, "model_version": VERSION} | ({} if inference.id is None else {"id": inference.id})
     text = _with_list(response, "outputs", entries).encode()
     return b"".join([text, *blobs]), len(text) if blobs else None
 

@@ -17,12 +17,12 @@ SILENCE_SECONDS = 10.0  # a camera that sends nothing for this long is gone
 POLL_SECONDS = 0.1  # between looks at whether the run is over
 
 
-Content: TypeAlias = (
+CaptureContent: TypeAlias = (
     Path | bytes | Callable[[], Image.Image] | InputError
 )  # a file, a JPEG, a decoded frame, or why not
 
 
-class Refusal(InputError):
+class SourceSetupError(InputError):
     """A camera's failure that says it was wrongly set up, unless it has worked before."""
 
 
@@ -31,13 +31,13 @@ class Capture:
     """One frame. Whatever decoding can wait does, because most of a camera's frames are dropped."""
 
     source: str  # fit to show: it holds no password
-    content: Content
+    content: CaptureContent
     position: int | None = None  # among its stream's frames, from 0; None for a still
     seconds: float | None = None  # since its stream's first frame
     arrived: float | None = None  # on the monotonic clock; None unless it is live
     dropped: int = 0  # of its source's frames, so far
     sender: str | None = None  # what an imageZMQ sender calls it
-    channel: bytes = b""  # tells apart the senders that share a source
+    sender_id: bytes = b""  # tells apart the senders that share a source
 
     def picture(self) -> Image.Image:
         match self.content:
@@ -65,7 +65,7 @@ class Camera:
     connect: Callable[[threading.Event], Captures]
 
 
-def too_large(width: int, height: int) -> str:
+def size_problem(width: int, height: int) -> str:
     """Empty within the limit."""
     if width * height <= MAX_PIXELS:
         return ""

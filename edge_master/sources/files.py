@@ -23,7 +23,7 @@ VIDEOS = (
 
 
 @dataclass(frozen=True)
-class Entry:
+class InputFile:
     name: str
     problem: str = ""  # why there is nothing to read
 
@@ -32,48 +32,48 @@ class Entry:
         return not self.problem and (self.name == STDIN or self.name.lower().endswith(VIDEOS))
 
 
-def expand(text: str) -> list[Entry]:
+def list_files(text: str) -> list[InputFile]:
     """At least one entry. A name that exists is never read as a pattern."""
     if os.path.isfile(text):
-        return [Entry(text)]
+        return [InputFile(text)]
     if os.path.isdir(text):
         try:
             names = [os.path.join(text, name) for name in os.listdir(text) if not name.startswith(".")]
         except OSError as error:
-            return [Entry(text, f"cannot be listed: {error.strerror}")]
-        return _frames_among(names) or [Entry(text, "is a folder with no pictures, videos or arrays in it")]
+            return [InputFile(text, f"cannot be listed: {error.strerror}")]
+        return _readable_files(names) or [InputFile(text, "is a folder with no pictures, videos or arrays in it")]
     if os.path.exists(text):
-        return [Entry(text, "is a pipe or a device; send MJPEG to standard input and give -")]
+        return [InputFile(text, "is a pipe or a device; send MJPEG to standard input and give -")]
     if not re.search(r"[*?[]", text):
-        return [Entry(without_password(text), "does not exist")]
+        return [InputFile(without_password(text), "does not exist")]
     # Brackets in the name of a folder that exists are no pattern either.
     pattern = root = os.path.expanduser(text)
     while root and not os.path.isdir(root):
         root = os.path.dirname(root)
     names = glob.glob(glob.escape(root) + pattern[len(root) :], recursive=True)
-    return _frames_among(names) or [Entry(without_password(text), "matches no pictures, videos or arrays")]
+    return _readable_files(names) or [InputFile(without_password(text), "matches no pictures, videos or arrays")]
 
 
-def entry_captures(entries: Sequence[Entry]) -> Iterator[Capture]:
-    for entry in entries:
-        if entry.problem:
-            yield Capture(entry.name, InputError(f"{entry.name!r} {entry.problem}"))
-        elif entry.name == STDIN:
+def file_captures(files: Sequence[InputFile]) -> Iterator[Capture]:
+    for file in files:
+        if file.problem:
+            yield Capture(file.name, InputError(f"{file.name!r} {file.problem}"))
+        elif file.name == STDIN:
             yield from redirected_captures(STDIN, sys.stdin.fileno())
-        elif entry.is_stream:
-            from edge_master.sources.video import file_captures
+        elif file.is_stream:
+            from edge_master.sources.video import video_file_captures
 
-            yield from file_captures(entry.name, Path(entry.name))
+            yield from video_file_captures(file.name, Path(file.name))
         else:
-            yield Capture(entry.name, Path(entry.name))
+            yield Capture(file.name, Path(file.name))
 
 
-def _frames_among(names: Sequence[str]) -> list[Entry]:
+def _readable_files(names: Sequence[str]) -> list[InputFile]:
     known = (name for name in names if name.lower().endswith(PICTURES + VIDEOS + ARRAYS) and os.path.isfile(name))
-    return [Entry(name) for name in sorted(known, key=_natural)]
+    return [InputFile(name) for name in sorted(known, key=_natural_sort_key)]
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
+def _natural_sort_key(name: str) -> tuple[list[str | int], str]:
     """So that 2.jpg comes before 10.jpg."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name

@@ -11,11 +11,11 @@ from functools import partial
 
 from edge_agent.address import parse_address, parse_ip
 from edge_master.errors import OptionError
-from edge_master.sources.capture import Camera, too_large
-from edge_master.sources.files import ARRAYS, STDIN, Entry, expand
+from edge_master.sources.capture import Camera, size_problem
+from edge_master.sources.files import ARRAYS, STDIN, InputFile, list_files
+from edge_master.sources.imagezmq import ImageZmqAddress, hub_captures, subscribed_captures
 from edge_master.sources.pipes import RPICAM, piped_captures, rpicam_captures
-from edge_master.sources.senders import Meeting, hub_captures, subscribed_captures
-from edge_master.sources.urls import escaped, without_password
+from edge_master.sources.urls import escape_password, without_password
 
 STREAM_SCHEMES = ("rtsp", "rtsps", "http", "https")
 HUB, SUBSCRIBER = "imagezmq", "imagezmq+sub"
@@ -26,12 +26,12 @@ _PICTURE_SETTINGS = ("width", "height", "framerate")
 
 @dataclass(frozen=True)
 class Inputs:
-    files: Sequence[Entry]
+    files: Sequence[InputFile]
     cameras: Sequence[Camera]
 
     @property
     def has_stream(self) -> bool:
-        return bool(self.cameras) or any(entry.is_stream for entry in self.files)
+        return bool(self.cameras) or any(file.is_stream for file in self.files)
 
     @property
     def is_one_still(self) -> bool:
@@ -39,23 +39,21 @@ class Inputs:
 
     @property
     def has_pictures(self) -> bool:
-        return bool(self.cameras) or not all(
-            entry.problem or entry.name.lower().endswith(ARRAYS) for entry in self.files
-        )
+        return bool(self.cameras) or not all(file.problem or file.name.lower().endswith(ARRAYS) for file in self.files)
 
 
 def parse_inputs(texts: Sequence[str]) -> Inputs:
     """Opens nothing. OptionError if a camera is wrongly named, or if there is nothing at all to read."""
     if texts.count(STDIN) > 1:
         raise OptionError("standard input can be read once; give - once")
-    files: list[Entry] = []
+    files: list[InputFile] = []
     cameras: list[Camera] = []
     for text in texts:
         if camera := _camera(text, [camera.name for camera in cameras]):
             cameras.append(camera)
         else:
-            files += [Entry(STDIN)] if text == STDIN else expand(text)
-    if not cameras and all(entry.problem for entry in files):
+            files += [InputFile(STDIN)] if text == STDIN else list_files(text)
+    if not cameras and all(file.problem for file in files):
         raise OptionError(f"the input {files[0].name!r} {files[0].problem}")
     return Inputs(files, cameras)
 
@@ -96,20 +94,20 @@ def _network(scheme: str, rest: str, taken: Sequence[str]) -> Camera:
     if scheme in STREAM_SCHEMES:
         from edge_master.sources.video import url_captures
 
-        return Camera(name, partial(url_captures, name, escaped(url)))
+        return Camera(name, partial(url_captures, name, escape_password(url)))
     if scheme not in (HUB, SUBSCRIBER):
         schemes = ", ".join(f"{known}://" for known in (*STREAM_SCHEMES, HUB, SUBSCRIBER))
         raise OptionError(f"the input {name!r} is of no known kind; an address starts with one of {schemes}")
-    address, _, order = rest.partition("/")
+    host_port, _, order = rest.partition("/")
     try:
-        host, port = parse_address(address, _IMAGEZMQ_PORT)
+        host, port = parse_address(host_port, _IMAGEZMQ_PORT)
     except ValueError:
         host, port = "", 0
     if not port or order not in ("", "rgb") or (scheme == HUB and host != "localhost" and parse_ip(host) is None):
         whose = "an IP address of this machine, or 0.0.0.0 to let anyone send" if scheme == HUB else "the sender's"
         raise OptionError(f"the input {name!r} must be {scheme}://HOST:PORT[/rgb], where HOST is {whose}")
-    meeting = Meeting(name, host, port, rgb=bool(order))
-    return Camera(name, partial(hub_captures if scheme == HUB else subscribed_captures, meeting))
+    address = ImageZmqAddress(name, host, port, rgb=bool(order))
+    return Camera(name, partial(hub_captures if scheme == HUB else subscribed_captures, address))
 
 
 def _settings(text: str, given: str | None, known: Sequence[str]) -> dict[str, str]:
@@ -123,6 +121,6 @@ def _settings(text: str, given: str | None, known: Sequence[str]) -> dict[str, s
         settings[key] = value
     if ("width" in settings) != ("height" in settings):
         raise OptionError(f"the input {text!r} needs both width and height")
-    if problem := too_large(int(settings.get("width", 0)), int(settings.get("height", 0))):
+    if problem := size_problem(int(settings.get("width", 0)), int(settings.get("height", 0))):
         raise OptionError(f"the input {text!r}: {problem}")
     return settings

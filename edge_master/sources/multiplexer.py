@@ -11,8 +11,8 @@ from functools import partial
 from typing import Self
 
 from edge_master.errors import InputError
-from edge_master.sources.capture import Camera, Capture, Refusal
-from edge_master.sources.files import Entry, entry_captures
+from edge_master.sources.capture import Camera, Capture, SourceSetupError
+from edge_master.sources.files import InputFile, file_captures
 from edge_master.sources.inputs import Inputs
 
 log = logging.getLogger(__name__)
@@ -21,18 +21,18 @@ FIRST_PAUSE_SECONDS = 0.25  # before connecting again; it doubles
 LONGEST_PAUSE_SECONDS = 5.0
 START_SECONDS = 10.0  # a camera that has never given a frame is tried for this long
 CLOSE_SECONDS = 1.5  # a thread that waits inside FFmpeg cannot be woken, and is left behind
-MOST_CHANNELS = 32  # senders of one source that can have a frame waiting
+MAX_SENDERS = 32  # senders of one source that can have a frame waiting
 
 
 @dataclass(eq=False)
-class Account:
+class SourceStatus:
     """How a source is doing. Any thread may read it."""
 
     name: str
     state: str = "connecting"
     frames: int = 0
     dropped: int = 0
-    began: float | None = None
+    first_arrival: float | None = None
 
 
 class SourceMultiplexer:
@@ -42,16 +42,16 @@ class SourceMultiplexer:
     """
 
     def __init__(self, inputs: Inputs, *, max_frames: int | None = None, max_fps: float | None = None) -> None:
-        self.cameras = [Account(camera.name) for camera in inputs.cameras]
-        self._left = math.inf if max_frames is None else max_frames
+        self.cameras = [SourceStatus(camera.name) for camera in inputs.cameras]
+        self._frames_left = math.inf if max_frames is None else max_frames
         self._interval = 1 / max_fps if max_fps else 0.0
         self._due = -math.inf
         self._changed = threading.Condition()
         self._stop = threading.Event()
-        self._waiting: dict[tuple[Account, bytes], Capture] = {}
+        self._waiting: dict[tuple[SourceStatus, bytes], Capture] = {}
         self._failure: Exception | None = None
-        jobs = [partial(self._watch, *pair) for pair in zip(inputs.cameras, self.cameras, strict=True)]
-        jobs.append(partial(self._play, inputs.files))
+        jobs = [partial(self._read_camera, *pair) for pair in zip(inputs.cameras, self.cameras, strict=True)]
+        jobs.append(partial(self._read_files, inputs.files))
         self._running = len(jobs)
         self._threads = [
             threading.Thread(target=self._run, args=(job,), name="fcdcc-source", daemon=True) for job in jobs
@@ -73,18 +73,18 @@ class SourceMultiplexer:
     def __iter__(self) -> Iterator[Capture]:
         return iter(self._take, None)
 
-    def newer(self, capture: Capture) -> Capture | None:
+    def take_newer(self, capture: Capture) -> Capture | None:
         """A later frame of the same camera, if one is waiting. The given one then counts as dropped."""
         with self._changed:
-            for room, waiting in self._waiting.items():
-                same = (waiting.source, waiting.channel) == (capture.source, capture.channel)
+            for slot, waiting in self._waiting.items():
+                same = (waiting.source, waiting.sender_id) == (capture.source, capture.sender_id)
                 if same and capture.arrived is not None and waiting.arrived is not None:
-                    room[0].dropped += 1
-                    return self._empty(room)
+                    slot[0].dropped += 1
+                    return self._pop(slot)
         return None
 
     def _take(self) -> Capture | None:
-        if self._left <= 0:
+        if self._frames_left <= 0:
             return None
         with self._changed:
             while not self._stop.is_set() and (self._waiting or self._running) and not self._failure:
@@ -92,28 +92,28 @@ class SourceMultiplexer:
                 if self._waiting and now >= self._due:
                     # A little lateness is made up for, so that the rate holds; a long wait earns no burst.
                     self._due = (self._due if now - self._due < self._interval / 2 else now) + self._interval
-                    self._left -= 1
-                    return self._empty(next(iter(self._waiting)))
+                    self._frames_left -= 1
+                    return self._pop(next(iter(self._waiting)))
                 self._changed.wait(min(self._due - now, 60.0) if self._waiting else None)
             if self._failure:
                 raise self._failure
         return None
 
-    def _empty(self, room: tuple[Account, bytes]) -> Capture:
+    def _pop(self, slot: tuple[SourceStatus, bytes]) -> Capture:
         self._changed.notify_all()
-        return replace(self._waiting.pop(room), dropped=room[0].dropped)
+        return replace(self._waiting.pop(slot), dropped=slot[0].dropped)
 
-    def _put(self, account: Account, capture: Capture) -> None:
-        room = account, capture.channel
+    def _put(self, status: SourceStatus, capture: Capture) -> None:
+        slot = status, capture.sender_id
         with self._changed:
             if capture.arrived is None:
-                self._changed.wait_for(lambda: room not in self._waiting or self._stop.is_set())
-            elif room in self._waiting:
-                account.dropped += 1
-            elif sum(owner is account for owner, _ in self._waiting) >= MOST_CHANNELS:
-                account.dropped += 1
+                self._changed.wait_for(lambda: slot not in self._waiting or self._stop.is_set())
+            elif slot in self._waiting:
+                status.dropped += 1
+            elif sum(owner is status for owner, _ in self._waiting) >= MAX_SENDERS:
+                status.dropped += 1
                 return
-            self._waiting[room] = capture
+            self._waiting[slot] = capture
             self._changed.notify_all()
 
     def _run(self, job: Callable[[], None]) -> None:
@@ -125,15 +125,15 @@ class SourceMultiplexer:
             self._running -= 1
             self._changed.notify_all()
 
-    def _play(self, entries: Sequence[Entry]) -> None:
-        account = Account("files")
-        for capture in entry_captures(entries):
-            self._put(account, capture)
+    def _read_files(self, files: Sequence[InputFile]) -> None:
+        status = SourceStatus("files")
+        for capture in file_captures(files):
+            self._put(status, capture)
             if self._stop.is_set():
                 return
 
-    def _watch(self, camera: Camera, account: Account) -> None:
-        started, pause, last, told = time.monotonic(), FIRST_PAUSE_SECONDS, None, ""
+    def _read_camera(self, camera: Camera, status: SourceStatus) -> None:
+        started, pause, last_content, logged_error = time.monotonic(), FIRST_PAUSE_SECONDS, None, ""
         while not self._stop.is_set():
             connected = time.monotonic()
             try:
@@ -143,37 +143,37 @@ class SourceMultiplexer:
                             return
                         if capture is None:
                             with self._changed:
-                                account.frames, account.dropped = account.frames + 1, account.dropped + 1
+                                status.frames, status.dropped = status.frames + 1, status.dropped + 1
                         # Some servers greet each connection with the last picture that they had.
-                        elif account.state == "live" or capture.content != last:
-                            if told:
+                        elif status.state == "live" or capture.content != last_content:
+                            if logged_error:
                                 log.info("%s is back", camera.name)
-                            account.state, last, told = "live", capture.content, ""
-                            self._put(account, _placed(capture, account))
+                            status.state, last_content, logged_error = "live", capture.content, ""
+                            self._put(status, _with_position(capture, status))
                 break
             except InputError as error:
                 if self._stop.is_set():
                     return
                 now = time.monotonic()
-                if last is None and (isinstance(error, Refusal) or now - started >= START_SECONDS):
-                    self._put(account, Capture(camera.name, InputError(f"cannot read {camera.name!r}: {error}")))
-                    account.state = "failed"
+                if last_content is None and (isinstance(error, SourceSetupError) or now - started >= START_SECONDS):
+                    self._put(status, Capture(camera.name, InputError(f"cannot read {camera.name!r}: {error}")))
+                    status.state = "failed"
                     return
-                if account.state == "live" and now - connected > LONGEST_PAUSE_SECONDS:
+                if status.state == "live" and now - connected > LONGEST_PAUSE_SECONDS:
                     pause = FIRST_PAUSE_SECONDS
-                if str(error) != told:
+                if str(error) != logged_error:
                     log.warning("%s: %s; trying again", camera.name, error)
-                account.state, told = "reconnecting", str(error)
+                status.state, logged_error = "reconnecting", str(error)
             self._stop.wait(pause)
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
-        account.state = "ended"
+        status.state = "ended"
 
 
-def _placed(capture: Capture, account: Account) -> Capture:
+def _with_position(capture: Capture, status: SourceStatus) -> Capture:
     """A live frame's position and time go on from one connection to the next."""
     if capture.arrived is None:
         return capture
-    if account.began is None:
-        account.began = capture.arrived
-    account.frames += 1
-    return replace(capture, position=account.frames - 1, seconds=capture.arrived - account.began)
+    if status.first_arrival is None:
+        status.first_arrival = capture.arrived
+    status.frames += 1
+    return replace(capture, position=status.frames - 1, seconds=capture.arrived - status.first_arrival)

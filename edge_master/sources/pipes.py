@@ -9,27 +9,27 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 from edge_master.errors import InputError
-from edge_master.sources.capture import POLL_SECONDS, SILENCE_SECONDS, Capture, Captures, Refusal
+from edge_master.sources.capture import POLL_SECONDS, SILENCE_SECONDS, Capture, Captures, SourceSetupError
 from edge_master.sources.jpegs import split_jpegs
 
 RPICAM = "rpicam-vid"
 
-_BARE_RATE = 25  # frames/s, as FFmpeg takes a stream with no times to be
-_CHUNK = 1 << 16
-_LAST_WORDS = 2000  # bytes kept of the program's stderr, on which it writes a line for every frame
+_DEFAULT_FRAME_RATE = 25  # frames/s, as FFmpeg takes a stream with no times to be
+_CHUNK_BYTES = 1 << 16
+_STDERR_BYTES = 2000  # bytes kept of the program's stderr, on which it writes a line for every frame
 
 
 def redirected_captures(name: str, descriptor: int) -> Iterator[Capture]:
     """Every frame of a file."""
-    for position, content in enumerate(split_jpegs(iter(lambda: os.read(descriptor, _CHUNK), b""))):
-        yield Capture(name, content, position, position / _BARE_RATE)
+    for position, content in enumerate(split_jpegs(iter(lambda: os.read(descriptor, _CHUNK_BYTES), b""))):
+        yield Capture(name, content, position, position / _DEFAULT_FRAME_RATE)
 
 
 def piped_captures(name: str, descriptor: int, stop: threading.Event) -> Captures:
     def chunks() -> Iterator[bytes]:
         while not stop.is_set():
             if select.select([descriptor], [], [], POLL_SECONDS)[0]:
-                if not (chunk := os.read(descriptor, _CHUNK)):
+                if not (chunk := os.read(descriptor, _CHUNK_BYTES)):
                     return
                 yield chunk
 
@@ -46,7 +46,7 @@ def rpicam_captures(name: str, settings: Mapping[str, str], stop: threading.Even
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
         )
     except OSError as error:
-        raise Refusal(f"cannot start {RPICAM}: {error.strerror}") from error
+        raise SourceSetupError(f"cannot start {RPICAM}: {error.strerror}") from error
     with process:
         try:
             for content in split_jpegs(_output(process, stop)):
@@ -59,23 +59,23 @@ def rpicam_captures(name: str, settings: Mapping[str, str], stop: threading.Even
 
 
 def _output(process: subprocess.Popen[bytes], stop: threading.Event) -> Iterator[bytes]:
-    """Its stdout. If that ends or falls silent, a Refusal with the end of its stderr."""
+    """Its stdout. If that ends or falls silent, a SourceSetupError with the end of its stderr."""
     assert process.stdout and process.stderr
-    pipes, said, heard = [process.stdout, process.stderr], b"", time.monotonic()
-    while pipes and time.monotonic() - heard < SILENCE_SECONDS:
+    pipes, stderr, last_output = [process.stdout, process.stderr], b"", time.monotonic()
+    while pipes and time.monotonic() - last_output < SILENCE_SECONDS:
         if stop.is_set():
             return
         for pipe in select.select(pipes, [], [], POLL_SECONDS)[0]:
-            if not (chunk := os.read(pipe.fileno(), _CHUNK)):
+            if not (chunk := os.read(pipe.fileno(), _CHUNK_BYTES)):
                 pipes.remove(pipe)
             elif pipe is process.stderr:
-                said = (said + chunk)[-_LAST_WORDS:]
+                stderr = (stderr + chunk)[-_STDERR_BYTES:]
             else:
                 yield chunk
-                heard = time.monotonic()
+                last_output = time.monotonic()
     try:
-        fate = f"ended with status {process.wait(0.5)}"
+        cause = f"ended with status {process.wait(0.5)}"
     except subprocess.TimeoutExpired:
-        fate = f"gave no frame for {SILENCE_SECONDS:.0f} s"
-    lines = [line.strip() for line in said.decode(errors="replace").splitlines() if line.strip()]
-    raise Refusal(f"{RPICAM} {fate}: {' / '.join(lines[-3:]) or 'it said nothing'}")
+        cause = f"gave no frame for {SILENCE_SECONDS:.0f} s"
+    lines = [line.strip() for line in stderr.decode(errors="replace").splitlines() if line.strip()]
+    raise SourceSetupError(f"{RPICAM} {cause}: {' / '.join(lines[-3:]) or 'it said nothing'}")

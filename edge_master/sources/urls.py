@@ -22,7 +22,7 @@ def without_password(url: str) -> str:
     return shown + url[position:]
 
 
-def escaped(url: str) -> str:
+def escape_password(url: str) -> str:
     """With its password escaped, if a / ? or # in it would have part of the login taken for the host."""
     if _AUTHORITY.match(url) and "#" not in url.rpartition("@")[0]:
         return url

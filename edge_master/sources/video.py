@@ -20,7 +20,14 @@ from av.stream import Disposition
 from PIL import Image
 
 from edge_master.errors import InputError
-from edge_master.sources.capture import SILENCE_SECONDS, Capture, Captures, Content, Refusal, too_large
+from edge_master.sources.capture import (
+    SILENCE_SECONDS,
+    Capture,
+    CaptureContent,
+    Captures,
+    SourceSetupError,
+    size_problem,
+)
 from edge_master.vision.pictures import MAX_PIXELS
 
 log = logging.getLogger(__name__)
@@ -31,15 +38,15 @@ MAX_FAILURES = 300  # packets in a row that cannot be read or give no picture
 
 Packet: TypeAlias = "av.Packet[Any]"
 
-_LIMIT = {"max_pixels": str(MAX_PIXELS)}
+_DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
 # Whatever is read to learn about a stream is late by the time it is decoded.
-_PROMPT = {"probesize": "4096", "analyzeduration": "200000", "fpsprobesize": "0"}
+_LOW_LATENCY = {"probesize": "4096", "analyzeduration": "200000", "fpsprobesize": "0"}
 _RTSP = {"rtsp_flags": "prefer_tcp", "allowed_media_types": "video", "probesize": "32"}
-_TURNS = {1: Image.Transpose.ROTATE_90, 2: Image.Transpose.ROTATE_180, 3: Image.Transpose.ROTATE_270}
+_ROTATIONS = {1: Image.Transpose.ROTATE_90, 2: Image.Transpose.ROTATE_180, 3: Image.Transpose.ROTATE_270}
 _UNDECODABLE = f"the video is damaged, or has more than {MAX_PIXELS:,} pixels"
 
 
-def file_captures(name: str, path: Path) -> Iterator[Capture]:
+def video_file_captures(name: str, path: Path) -> Iterator[Capture]:
     try:
         # Without the prefix, a name with a colon would be read as a protocol.
         with _opened(f"file:{path}", {}) as (container, stream):
@@ -49,7 +56,7 @@ def file_captures(name: str, path: Path) -> Iterator[Capture]:
 
 
 def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
-    options = _PROMPT | (_RTSP if url.startswith("rtsp") else {})
+    options = _LOW_LATENCY | (_RTSP if url.startswith("rtsp") else {})
     recording = False
     try:
         with _opened(url, options, timeout=SILENCE_SECONDS) as (container, stream):
@@ -64,14 +71,14 @@ def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
 
 
 def device_captures(name: str, path: str, settings: Mapping[str, str], stop: threading.Event) -> Captures:
-    options = _PROMPT | {key: value for key, value in settings.items() if key == "framerate"}
+    options = _LOW_LATENCY | {key: value for key, value in settings.items() if key == "framerate"}
     if "width" in settings:
         options["video_size"] = f"{settings['width']}x{settings['height']}"
     try:
         with _opened(path, options, kind="v4l2", timeout=SILENCE_SECONDS) as (container, stream):
             yield from _live_frames(name, container, stream, stop)
     except InputError as error:
-        raise Refusal(f"{error}; it must be a camera that is free and that this user may read") from None
+        raise SourceSetupError(f"{error}; it must be a camera that is free and that this user may read") from None
 
 
 @contextmanager
@@ -86,16 +93,16 @@ def _opened(
         ) as container:
             videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
             if not videos or videos[0].codec_context is None:
-                raise Refusal("it holds no video that can be decoded")
-            videos[0].codec_context.options = dict(_LIMIT)
+                raise SourceSetupError("it holds no video that can be decoded")
+            videos[0].codec_context.options = dict(_DECODER_OPTIONS)
             _check_size(videos[0])
             yield container, videos[0]
     except ExitError:
         raise InputError(f"nothing came for {SILENCE_SECONDS:.0f} s") from None
     except InvalidDataError:
-        raise Refusal("it is not a video, or is damaged or cut short") from None
+        raise SourceSetupError("it is not a video, or is damaged or cut short") from None
     except HTTPClientError as error:
-        raise Refusal(f"{error.strerror}; check the address, the user and the password") from None
+        raise SourceSetupError(f"{error.strerror}; check the address, the user and the password") from None
     except FFmpegError as error:
         raise InputError(error.strerror) from None
 
@@ -111,8 +118,8 @@ def _is_recording(container: InputContainer) -> bool:
 
 
 def _check_size(stream: av.VideoStream) -> None:
-    if problem := too_large(stream.codec_context.width, stream.codec_context.height):
-        raise Refusal(problem)
+    if problem := size_problem(stream.codec_context.width, stream.codec_context.height):
+        raise SourceSetupError(problem)
 
 
 def _every_frame(name: str, container: InputContainer, stream: av.VideoStream) -> Iterator[Capture]:
@@ -133,7 +140,7 @@ def _every_frame(name: str, container: InputContainer, stream: av.VideoStream) -
             yield Capture(name, content, position, seconds)
             position, damaged = position + 1, False
     if not position:
-        raise Refusal("it holds no frames")
+        raise SourceSetupError("it holds no frames")
     # A demuxer may take damage for the end. The stated length is too often a guess for this to be an error.
     if (length := _stated_seconds(container, stream)) > seconds + MAX_SHORTFALL_SECONDS:
         log.warning("%s: its frames end at %.1f s of %.1f s; it may be damaged or cut short", name, seconds, length)
@@ -202,7 +209,7 @@ def _copy(packet: Packet) -> Packet:
     return copy
 
 
-def _decode(stream: av.VideoStream, packet: Packet) -> list[tuple[Content, float | None]] | None:
+def _decode(stream: av.VideoStream, packet: Packet) -> list[tuple[CaptureContent, float | None]] | None:
     """The content and time of each frame that this packet completes, or None if it is damaged."""
     try:
         return [(partial(_upright, frame), frame.time) for frame in stream.codec_context.decode(packet)]
@@ -216,5 +223,5 @@ def _upright(frame: av.VideoFrame) -> Image.Image:
         picture: Image.Image = frame.to_image(threads=1)  # type: ignore[no-untyped-call]
     except FFmpegError as error:
         raise InputError(f"the frame cannot be converted to RGB ({error.strerror})") from None
-    turn = _TURNS.get(round(frame.rotation / 90) % 4)
+    turn = _ROTATIONS.get(round(frame.rotation / 90) % 4)
     return picture if turn is None else picture.transpose(turn)

@@ -15,7 +15,7 @@ from edge_master.errors import OptionError, one_line
 from edge_master.vision.drawing import draw_answer
 
 if TYPE_CHECKING:
-    from edge_master.vision.video import VideoWriter
+    from edge_master.vision.video_writer import VideoWriter
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,9 @@ class Annotator:
         self._path, suffix = path, path.suffix.lower()
         self._video_format = VIDEO_FORMATS.get(suffix)
         self._is_folder = not self._video_format and not (single and suffix in PICTURE_FORMATS)
-        self._inputs = {identity for given in inputs for file in _files(given) if (identity := _identity(file))}
+        self._inputs = {file_id for given in inputs for file in _files(given) if (file_id := _file_id(file))}
         self._videos: dict[str | None, VideoWriter] = {}  # by source; all stills share one, under None
-        self._left_out = False
+        self._warned_of_limit = False
         self._check_is_no_input(path)
         if path.exists() and not (path.is_dir() if self._is_folder else path.is_file()):
             wanted = "a folder" if self._is_folder else "a plain file"
@@ -76,8 +76,8 @@ class Annotator:
         """`seconds` is the frame's time in its stream, and None for a still. A frame with no picture is passed over."""
         if picture is None:
             return
-        if identity := _identity(source):
-            self._inputs.add(identity)
+        if file_id := _file_id(source):
+            self._inputs.add(file_id)
         drawn = draw_answer(picture, answer)
         if self._video_format:
             if video := self._video(None if seconds is None else source, self._video_format, drawn.size):
@@ -89,13 +89,13 @@ class Annotator:
             self._save(drawn, self._path)
 
     def _video(self, source: str | None, container: str, size: tuple[int, int]) -> "VideoWriter | None":
-        from edge_master.vision.video import VideoWriter
+        from edge_master.vision.video_writer import VideoWriter
 
         if source not in self._videos and len(self._videos) < MAX_VIDEOS:
             self._check_is_no_input(self._path)
-            self._videos[source] = VideoWriter(_scratch(self._path, len(self._videos)), container, size)
-        if source not in self._videos and not self._left_out:
-            self._left_out = True
+            self._videos[source] = VideoWriter(_partial_path(self._path, len(self._videos)), container, size)
+        if source not in self._videos and not self._warned_of_limit:
+            self._warned_of_limit = True
             log.warning("--annotate writes %d videos at most; further streams are left out", MAX_VIDEOS)
         return self._videos.get(source)
 
@@ -107,7 +107,7 @@ class Annotator:
 
     def _save(self, picture: Image.Image, target: Path) -> None:
         self._check_is_no_input(target)
-        scratch, kind = _scratch(target, 0), PICTURE_FORMATS[target.suffix.lower()]
+        scratch, kind = _partial_path(target, 0), PICTURE_FORMATS[target.suffix.lower()]
         try:
             picture.save(scratch, kind, **({"quality": 90} if kind in ("JPEG", "WEBP") else {}))
             scratch.replace(target)
@@ -117,11 +117,11 @@ class Annotator:
             scratch.unlink(missing_ok=True)
 
     def _check_is_no_input(self, target: Path) -> None:
-        if _identity(target) in self._inputs:
+        if _file_id(target) in self._inputs:
             raise OptionError(f"--annotate would write over the input {str(target)!r}; give another path")
 
 
-def _scratch(target: Path, number: int) -> Path:
+def _partial_path(target: Path, number: int) -> Path:
     return target.with_name(f"{target.name}.{os.getpid()}-{number}.partial")
 
 
@@ -131,7 +131,7 @@ def _files(given: str) -> list[str]:
     return [given] if os.path.exists(given) or "://" in given else glob.glob(os.path.expanduser(given), recursive=True)
 
 
-def _identity(path: str | Path) -> tuple[int, int] | None:
+def _file_id(path: str | Path) -> tuple[int, int] | None:
     """The same for every name and link of one file."""
     with suppress(OSError, ValueError):
         status = os.stat(path)

@@ -21,22 +21,22 @@ def read_npy(file: IO[bytes]) -> Array:
 
 def read_npz(file: IO[bytes]) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
-    room = MAX_BYTES
+    bytes_left = MAX_BYTES
     with _reading(".npz"), zipfile.ZipFile(file) as archive:
         for entry in archive.infolist():
             with archive.open(entry) as member:
-                array = arrays[entry.filename.removesuffix(".npy")] = _read_array(member, room)
-            room -= array.nbytes
+                array = arrays[entry.filename.removesuffix(".npy")] = _read_array(member, bytes_left)
+            bytes_left -= array.nbytes
     return arrays
 
 
-def _read_array(file: IO[bytes], room: int) -> Array:
+def _read_array(file: IO[bytes], bytes_left: int) -> Array:
     """The header is checked first, because NumPy allocates whatever it claims."""
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError("the file holds pickled Python objects, which are never loaded; save plain arrays")
-    if abs(math.prod(shape)) * dtype.itemsize > room:
+    if abs(math.prod(shape)) * dtype.itemsize > bytes_left:
         raise InputError(f"the file holds more than {MAX_BYTES >> 20} MiB of arrays; split it into smaller frames")
     file.seek(0)
     array = npy.read_array(file, allow_pickle=False)

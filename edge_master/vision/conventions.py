@@ -11,8 +11,8 @@ from PIL import Image
 
 from edge_master.errors import ModelError, one_line
 from edge_master.vision.labels import Labels, labels_from
-from edge_master.vision.preprocessing import YOLO, Stated
-from edge_master.vision.texts import literal, read_text
+from edge_master.vision.preprocessing import YOLO_DEFAULTS, PartialPreprocessing
+from edge_master.vision.texts import parse_literal, read_text
 
 PREPROCESSING_KEY = "fcdcc.preprocessing"
 LABELS_KEY = "fcdcc.labels"
@@ -24,8 +24,8 @@ _CONVNEXT_STRETCHES_FROM = 384
 
 
 @dataclass(frozen=True)
-class Description:
-    preprocessing: Stated
+class ModelDescription:
+    preprocessing: PartialPreprocessing
     origin: str  # of the preprocessing, as messages name it
     config: Path | None  # the file that it came from, if not from the model itself
     labels: Labels
@@ -34,14 +34,14 @@ class Description:
     end_to_end: bool | None
 
 
-def read_description(metadata: Mapping[str, str], path: Path) -> Description:
+def read_description(metadata: Mapping[str, str], path: Path) -> ModelDescription:
     """Raises ModelError for preprocessing that is stated and unreadable. Unreadable labels count as none."""
     task = metadata.get("task") if "names" in metadata or "imgsz" in metadata else None
     family = "ultralytics" if task else "yolov5" if "names" in metadata and "stride" in metadata else None
     # It calls its task "detect", and its boxes are fractions of a stretched picture.
     if task and "rtdetr" in f"{metadata.get('head')} {metadata.get('description')}".lower().replace("-", ""):
         task = "rt-detr"
-    described = Description(
+    described = ModelDescription(
         preprocessing=_ultralytics(metadata, task),
         origin="the model's metadata imgsz",
         config=None,
@@ -53,11 +53,13 @@ def read_description(metadata: Mapping[str, str], path: Path) -> Description:
     if PREPROCESSING_KEY in metadata:
         origin = f"the model's metadata {PREPROCESSING_KEY}"
         with _reading(origin):
-            return replace(described, preprocessing=_ours(json.loads(metadata[PREPROCESSING_KEY])), origin=origin)
+            return replace(
+                described, preprocessing=_own_metadata(json.loads(metadata[PREPROCESSING_KEY])), origin=origin
+            )
     return described if family else _with_configs(described, path)
 
 
-def _ours(stated: Any) -> Stated:
+def _own_metadata(stated: Any) -> PartialPreprocessing:
     if stated["format"] != FORMAT:
         raise ValueError(f"it has format {stated['format']}, and this version reads format {FORMAT}")
     if len(stated["mean"]) != len(stated["deviation"]):
@@ -73,34 +75,34 @@ def _ours(stated: Any) -> Stated:
     }
 
 
-def _ultralytics(metadata: Mapping[str, str], task: str | None) -> Stated:
-    stated: Stated = {}
+def _ultralytics(metadata: Mapping[str, str], task: str | None) -> PartialPreprocessing:
+    stated: PartialPreprocessing = {}
     if task:
-        stated = YOLO | {"channel_order": "rgb"}
+        stated = YOLO_DEFAULTS | {"channel_order": "rgb"}
         del stated["size"]
     if task == "classify":
         stated["resize"], stated["resample"] = "crop", "bilinear"
     elif task == "rt-detr":
         stated["resize"] = "stretch"
     with suppress(KeyError, OverflowError, TypeError, ValueError):
-        stated["size"] = _sides(literal(metadata["imgsz"]))
+        stated["size"] = _sides(parse_literal(metadata["imgsz"]))
     return stated
 
 
 def _end_to_end(metadata: Mapping[str, str]) -> bool | None:
     with suppress(KeyError, TypeError, ValueError):
-        if literal(metadata["args"])["nms"] is True:
+        if parse_literal(metadata["args"])["nms"] is True:
             return True
     return {"true": True, "false": False}.get(metadata.get("end2end", "").lower())
 
 
 def _labels(text: str | None) -> Labels:
     with suppress(ValueError):
-        return labels_from(literal(text or "[]"))
+        return labels_from(parse_literal(text or "[]"))
     return ()
 
 
-def _with_configs(described: Description, model: Path) -> Description:
+def _with_configs(described: ModelDescription, model: Path) -> ModelDescription:
     # Repositories on the hub keep their exports in onnx/, below their configs.
     folders = [model.parent, *([model.absolute().parents[1]] if model.absolute().parent.name == "onnx" else [])]
     general, special = (
@@ -125,7 +127,7 @@ def _with_configs(described: Description, model: Path) -> Description:
     return replace(described, preprocessing=stated, origin=str(special or general), config=special or general)
 
 
-def _timm(config: Any) -> Stated:
+def _timm(config: Any) -> PartialPreprocessing:
     resize = config.get("crop_mode") or "center"
     return {
         "size": _sides(config["input_size"][1:]),
@@ -138,7 +140,7 @@ def _timm(config: Any) -> Stated:
     }
 
 
-def _hugging_face(config: Any) -> Stated:
+def _hugging_face(config: Any) -> PartialPreprocessing:
     """Each processor has defaults of its own, so whatever its file leaves out stays unstated."""
     kind = (config.get("image_processor_type") or config.get("feature_extractor_type") or "").lower()
     mobile_vit = kind.startswith("mobilevit")
@@ -162,7 +164,7 @@ def _hugging_face(config: Any) -> Stated:
     return stated
 
 
-def _hugging_face_geometry(config: Any, kind: str) -> Stated:
+def _hugging_face_geometry(config: Any, kind: str) -> PartialPreprocessing:
     size = config.get("size")
     if not size or not config.get("do_resize", True):
         return {}

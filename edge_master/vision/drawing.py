@@ -14,7 +14,7 @@ from edge_master.errors import printable
 
 _TOP_LINES = 3
 _LABEL_LENGTH = 40
-_GOLDEN = 0.618  # steps of this part of the circle keep neighbouring classes far apart in hue
+_HUE_STEP = 0.618  # steps of this part of the circle keep neighbouring classes far apart in hue
 
 
 def draw_answer(picture: Image.Image, answer: Mapping[str, Any]) -> Image.Image:
@@ -50,7 +50,7 @@ def _tag_height(size: int) -> int:
 
 def _colour(index: int) -> tuple[int, ...]:
     """Light enough for black text."""
-    return tuple(round(255 * part) for part in colorsys.hsv_to_rgb((0.3 + index * _GOLDEN) % 1, 0.6, 1))
+    return tuple(round(255 * part) for part in colorsys.hsv_to_rgb((0.3 + index * _HUE_STEP) % 1, 0.6, 1))
 
 
 @functools.lru_cache(16)

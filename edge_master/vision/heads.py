@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from edge_master.errors import OptionError, printable
-from edge_master.vision.conventions import Description
-from edge_master.vision.detections import HEADS, can_be
+from edge_master.vision.conventions import ModelDescription
+from edge_master.vision.yolo import YOLO_HEADS, shape_fits
 
 Sides: TypeAlias = tuple[int | None, ...]  # None where a side is not known, and empty where not even the rank is
 OutputShapes: TypeAlias = Mapping[str, Sides]
@@ -20,12 +20,12 @@ _CANDIDATES_PER_VALUE = 10  # a detector's output is far longer than wide, unlik
 
 @dataclass(frozen=True)
 class Head:
-    kind: str  # one of HEADS
+    kind: str  # one of YOLO_HEADS
     output: str
     classes: int | None  # where the shape tells
 
 
-def why_no_boxes(shapes: OutputShapes, described: Description) -> str | None:
+def why_no_boxes(shapes: OutputShapes, described: ModelDescription) -> str | None:
     """For a relative of the detectors, whose outputs would be misread as plain boxes."""
     if described.task not in (None, "detect", "classify"):
         return f"the model's task is {printable(described.task or '', 40)}, which is not decoded"
@@ -35,7 +35,7 @@ def why_no_boxes(shapes: OutputShapes, described: Description) -> str | None:
     return None
 
 
-def find_head(shapes: OutputShapes, described: Description, labels: int, named: str | None) -> Head | None:
+def find_head(shapes: OutputShapes, described: ModelDescription, labels: int, named: str | None) -> Head | None:
     """None if the model is not read as a detector. Raises OptionError where the user must name or correct the head.
 
     `labels` is the number that the user gave, or 0.
@@ -47,12 +47,12 @@ def find_head(shapes: OutputShapes, described: Description, labels: int, named: 
             raise OptionError(f"--head {named} does not apply: {reason}")
         return None
     counts = {labels, len(described.labels)} - {0}
-    kinds = [named] if named else ["end2end"] if described.end_to_end else HEADS
+    kinds = [named] if named else ["end2end"] if described.end_to_end else YOLO_HEADS
     possible = [
         _head(kind, name, shape)
         for name, shape in shapes.items()
         for kind in kinds
-        if can_be(kind, shape or (None,) * 3) and (shape or len(kinds) == 1)
+        if shape_fits(kind, shape or (None,) * 3) and (shape or len(kinds) == 1)
     ]
     fitting = [head for head in possible if not counts or head.classes is None or head.classes in counts]
     if len(kinds) > 1:
@@ -73,7 +73,7 @@ def find_head(shapes: OutputShapes, described: Description, labels: int, named: 
     if counts and not fitting:
         raise OptionError(
             f"the model's output of {found} is no known head{classes}; check the labels, or name the head with "
-            f"--head {'|'.join((*HEADS, RAW))}"
+            f"--head {'|'.join((*YOLO_HEADS, RAW))}"
         )
     choices = "|".join(dict.fromkeys([*(head.kind for head in fitting or possible), RAW]))
     raise OptionError(f"the model does not say how to read its output of {found}; name the head with --head {choices}")
@@ -93,13 +93,13 @@ def _looks_like_a_head(shape: Sides) -> bool:
     return len(sides) == 2 and 5 <= sides[0] <= sides[1] / _CANDIDATES_PER_VALUE
 
 
-def _likeliest(heads: list[Head], shape: Sides, described: Description) -> list[Head]:
+def _likeliest(heads: list[Head], shape: Sides, described: ModelDescription) -> list[Head]:
     """Fewer, as far as the metadata and the shape can choose among them."""
     _, rows, columns = shape
     if described.end_to_end is False or (rows or 0) > _MOST_FINAL_BOXES:
         heads = [head for head in heads if head.kind != "end2end"]
     # Each exporter writes heads of its own. And there are more candidates than values to each.
-    own = {"yolov5": ("yolov5",), "ultralytics": ("yolov8", "end2end")}.get(described.family or "", HEADS)
+    own = {"yolov5": ("yolov5",), "ultralytics": ("yolov8", "end2end")}.get(described.family or "", YOLO_HEADS)
     heads = [head for head in heads if head.kind in own] or heads
     wide = rows is not None and (columns is None or columns > rows)
     return [head for head in heads if (head.kind == "yolov8") == wide] or heads

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from edge_master.errors import OptionError, one_line
-from edge_master.vision.texts import literal, read_text
+from edge_master.vision.texts import parse_literal, read_text
 
 Labels: TypeAlias = tuple[str, ...]  # by class; "" where a class has no name
 
@@ -34,7 +34,7 @@ def read_labels(path: Path) -> Labels:
             raise ValueError(f"{path.suffix} files are not read; give one name on each line, or JSON")
         text = read_text(path).strip()
         structured = path.suffix.lower() == ".json" or _STRUCTURED.match(text)
-        if not (labels := labels_from(literal(text)) if text and structured else _from_lines(text)):
+        if not (labels := labels_from(parse_literal(text)) if text and structured else _from_lines(text)):
             raise ValueError("it names no class")
     except OSError as error:
         raise OptionError(f"cannot read the labels {str(path)!r}: {error.strerror}") from error

@@ -25,7 +25,7 @@ _DTYPES = {
     "tensor(double)": "float64",
     "tensor(uint8)": "uint8",
 }
-_FITTED = {"crop": "scaled and centre-cropped", "letterbox": "letterboxed", "stretch": "stretched"}
+_RESIZE_WORDS = {"crop": "scaled and centre-cropped", "letterbox": "letterboxed", "stretch": "stretched"}
 _IMAGENET_MEAN = (0.485, 0.456, 0.406)
 _IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
 
@@ -47,7 +47,7 @@ class Preprocessing:
     channel_order: str = "rgb"
 
 
-class Stated(TypedDict, total=False):
+class PartialPreprocessing(TypedDict, total=False):
     """Those parts of a Preprocessing that a model, a config or the user gives."""
 
     size: tuple[int, int]
@@ -59,7 +59,13 @@ class Stated(TypedDict, total=False):
     channel_order: str
 
 
-YOLO: Stated = {"size": (640, 640), "resize": "letterbox", "resample": "linear", "mean": (0.0,), "deviation": (1.0,)}
+YOLO_DEFAULTS: PartialPreprocessing = {
+    "size": (640, 640),
+    "resize": "letterbox",
+    "resample": "linear",
+    "mean": (0.0,),
+    "deviation": (1.0,),
+}
 
 
 @dataclass(frozen=True)
@@ -114,26 +120,26 @@ def picture_input(inputs: Sequence[ValueSpec], layout: str | None = None) -> Pic
     )
 
 
-def check_overrides(target: PictureInput, given: Stated) -> None:
+def check_overrides(target: PictureInput, given: PartialPreprocessing) -> None:
     """Raises OptionError for what the user asks and this input cannot have."""
     if "size" in given and target.size(given["size"]) != given["size"]:
         height, width = target.size(given["size"])
         raise OptionError(f"the model takes only {width}x{height}; drop --input-size, or export it at that size")
     if target.dtype == "uint8" and ("mean" in given or "deviation" in given):
         raise OptionError("the model takes pixels as uint8, to which --mean and --deviation do not apply")
-    if fault := _fault(given, target):
-        raise OptionError(f"pictures cannot be prepared so: {fault}")
+    if problem := _problem(given, target):
+        raise OptionError(f"pictures cannot be prepared so: {problem}")
 
 
-def settle(
-    target: PictureInput, stated: Stated, origin: str, given: Stated, *, detector: bool
+def resolve_preprocessing(
+    target: PictureInput, stated: PartialPreprocessing, origin: str, given: PartialPreprocessing, *, detector: bool
 ) -> tuple[Preprocessing, list[str]]:
     """What the user gives, else what `origin` states, else the commonest convention; and what was assumed, in words."""
     known = stated | given
-    if fault := _fault(known, target):
-        raise ModelError(f"{origin} is unusable ({fault}); correct or remove it")
-    side = target.sides[0] or target.sides[1] or (YOLO["size"][0] if detector else 224)
-    usual: Stated = YOLO.copy() if detector else {}
+    if problem := _problem(known, target):
+        raise ModelError(f"{origin} is unusable ({problem}); correct or remove it")
+    side = target.sides[0] or target.sides[1] or (YOLO_DEFAULTS["size"][0] if detector else 224)
+    usual: PartialPreprocessing = YOLO_DEFAULTS.copy() if detector else {}
     usual["size"] = (side, side)
     if not detector and target.channels == 3 and target.dtype != "uint8":
         usual["mean"], usual["deviation"] = _IMAGENET_MEAN, _IMAGENET_DEVIATION
@@ -145,13 +151,13 @@ def settle(
     if "channel_order" not in known:
         assumed += ["RGB" if target.channels == 3 else "grey", "NHWC" if target.channels_last else "NCHW"]
     if "resize" not in known or ("size" not in known and None in target.sides):
-        assumed.append(f"{_FITTED[chosen.resize]} to {chosen.size[1]}×{chosen.size[0]}")
+        assumed.append(f"{_RESIZE_WORDS[chosen.resize]} to {chosen.size[1]}×{chosen.size[0]}")
     if "mean" not in known or "deviation" not in known:
-        assumed.append(_values_in_words(chosen, target))
+        assumed.append(_describe_values(chosen, target))
     return chosen, assumed
 
 
-def _values_in_words(chosen: Preprocessing, target: PictureInput) -> str:
+def _describe_values(chosen: Preprocessing, target: PictureInput) -> str:
     values = (tuple(chosen.mean), tuple(chosen.deviation))
     if target.dtype == "uint8" or values == ((0,), (1,)):
         return f"values 0–{255 if target.dtype == 'uint8' else 1}"
@@ -161,7 +167,7 @@ def _values_in_words(chosen: Preprocessing, target: PictureInput) -> str:
     return f"values 0–1 normalised by mean {mean} and deviation {deviation}"
 
 
-def _fault(stated: Stated, target: PictureInput) -> str | None:
+def _problem(stated: PartialPreprocessing, target: PictureInput) -> str | None:
     height, width = target.size(stated.get("size", (1, 1)))
     if min(height, width) < 1 or height * width > MAX_PIXELS:
         return f"the size must be from 1 to {MAX_PIXELS:,} pixels"

@@ -16,21 +16,21 @@ from edge_master.errors import InputError, OptionError, one_line
 from edge_master.graph.model import Model
 from edge_master.vision.arrays import read_npy, read_npz
 from edge_master.vision.classes import class_count, top_classes
-from edge_master.vision.conventions import Description, read_description
-from edge_master.vision.detections import MAX_OVERLAP, MIN_SCORE, decode
+from edge_master.vision.conventions import ModelDescription, read_description
 from edge_master.vision.heads import RAW, Head, OutputShapes, find_head, why_no_boxes
 from edge_master.vision.labels import Labels, label_of
 from edge_master.vision.pictures import upright_rgb
 from edge_master.vision.preprocessing import (
-    YOLO,
+    YOLO_DEFAULTS,
+    PartialPreprocessing,
     PictureInput,
     Placement,
-    Stated,
     check_overrides,
     picture_input,
-    settle,
+    resolve_preprocessing,
     to_tensor,
 )
+from edge_master.vision.yolo import MAX_OVERLAP, MIN_SCORE, decode_boxes
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Frame:
 class Overrides:
     """What the user says, which comes before whatever the model says."""
 
-    preprocessing: Stated = field(default_factory=lambda: Stated())
+    preprocessing: PartialPreprocessing = field(default_factory=lambda: PartialPreprocessing())
     layout: str | None = None
     labels: Labels | None = None
     head: str | None = None
@@ -67,7 +67,7 @@ class Processor:
         self._names = [spec.name for spec in model.inputs]
         self._warned = threading.Lock()
         self._target: PictureInput | None = None
-        self.assumed: str | None = None
+        self.assumptions: str | None = None
         try:
             self._target = picture_input(model.inputs, given.layout)
         except InputError as error:
@@ -78,20 +78,20 @@ class Processor:
             check_overrides(self._target, given.preprocessing)
 
         described = read_description(model.meta.custom_metadata_map, path)
-        size = (YOLO | described.preprocessing | given.preprocessing)["size"]
-        shapes = _output_shapes(model, self._target, size, insist="size" in given.preprocessing)
+        size = (YOLO_DEFAULTS | described.preprocessing | given.preprocessing)["size"]
+        shapes = _output_shapes(model, self._target, size, strict="size" in given.preprocessing)
         self._labels = given.labels or described.labels
-        self.head = self._find_head(shapes, described, insist=pictures)
+        self.head = self._find_head(shapes, described, strict=pictures)
         scores = class_count(*shapes.values()) if len(shapes) == 1 else 0
         classes = (self.head.classes or len(described.labels)) if self.head else scores
         if classes and self._labels and classes != len(self._labels):
             log.warning("there are %d labels for %d classes, so the names may be wrong", len(self._labels), classes)
         if self._target:
             detector = bool(self.head or (described.family and not scores))
-            self._preprocessing, assumed = settle(
+            self._preprocessing, assumed = resolve_preprocessing(
                 self._target, described.preprocessing, described.origin, given.preprocessing, detector=detector
             )
-            self.assumed = _in_words(assumed, described.config)
+            self.assumptions = _describe_assumptions(assumed, described.config)
 
     def read_arrays(self, path: str | os.PathLike[str]) -> Frame:
         """Raises InputError with the file's name and the cause. Whether the arrays fit is for the session to judge."""
@@ -129,14 +129,14 @@ class Processor:
             return {"top": top}
         return {"outputs": {name: _shape(value) for name, value in outputs.items()}}
 
-    def _find_head(self, shapes: OutputShapes, described: Description, *, insist: bool) -> Head | None:
+    def _find_head(self, shapes: OutputShapes, described: ModelDescription, *, strict: bool) -> Head | None:
         given, head = self._given, None
         for_boxes = (given.min_score, given.max_overlap) != (None, None)
         try:
             if self._target or described.family or given.head:
                 head = find_head(shapes, described, len(given.labels or ()), given.head)
         except OptionError:
-            if given.head or for_boxes or (insist and self._target):
+            if given.head or for_boxes or (strict and self._target):
                 raise
         if for_boxes and head is None:
             raise OptionError("--min-score and --max-overlap apply to detectors, and this model is not read as one")
@@ -146,7 +146,7 @@ class Processor:
 
     def _detections(self, head: Head, output: Array, placement: Placement | None) -> list[dict[str, Any]]:
         min_score, max_overlap = self._given.min_score, self._given.max_overlap
-        found = decode(
+        found = decode_boxes(
             head.kind,
             output,
             MIN_SCORE if min_score is None else min_score,
@@ -172,18 +172,18 @@ class Processor:
         return {self._names[0]: read_npy(file)}
 
 
-def _output_shapes(model: Model, target: PictureInput | None, size: tuple[int, int], *, insist: bool) -> OutputShapes:
-    """Of the floating-point outputs, for one picture. If `insist`, a size that the model cannot take is an error."""
+def _output_shapes(model: Model, target: PictureInput | None, size: tuple[int, int], *, strict: bool) -> OutputShapes:
+    """Of the floating-point outputs, for one picture. If `strict`, a size that the model cannot take is an error."""
     shapes = {
         spec.name: tuple(side if isinstance(side, int) else None for side in spec.shape)
         for spec in model.outputs
         if spec.dtype is not None and spec.dtype.kind == "f"
     }
-    if target and (insist or any(not shape or None in shape[1:] for shape in shapes.values())):
+    if target and (strict or any(not shape or None in shape[1:] for shape in shapes.values())):
         try:
             inferred = model.shapes({target.name: target.shape(size)})
         except InputError as error:
-            if insist:
+            if strict:
                 raise OptionError(f"try another --input-size, such as a multiple of 32: {error}") from error
         else:
             return {name: inferred.get(name, shape) for name, shape in shapes.items()}
@@ -194,7 +194,7 @@ def _shape(value: Any) -> list[int]:
     return list(value.shape) if hasattr(value, "shape") else [len(value or ())]
 
 
-def _in_words(assumed: list[str], config: Path | None) -> str | None:
+def _describe_assumptions(assumed: list[str], config: Path | None) -> str | None:
     """A config is named even when it says everything, as it may belong to another model in the same folder."""
     guesses = f"; assuming {', '.join(assumed)}" if assumed else ""
     if config:

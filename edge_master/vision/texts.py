@@ -39,7 +39,7 @@ def read_text(path: Path) -> str:
     return text.replace("\ufeff", "")
 
 
-def literal(text: str) -> Any:
+def parse_literal(text: str) -> Any:
     """The value of JSON, or of a Python literal. Nothing is run."""
     try:
         return json.loads(text)

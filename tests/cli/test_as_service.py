@@ -27,10 +27,10 @@ def test_a_run_is_alive_while_its_camera_is_silent_and_its_simulated_agents_say_
             run.kill()
 
 
-def test_the_watchdog_starves_while_a_frame_is_stuck(monkeypatch, caplog):
+def test_the_watchdog_is_not_fed_while_a_frame_is_stuck(monkeypatch, caplog):
     monkeypatch.setattr(watchdog, "STUCK_SECONDS", 0.1)
     with Supervisor() as supervisor, supervised(Notifier(supervisor.environment)) as work:
-        with work.piece():
+        with work.busy():
             wait_for(lambda: supervisor.drain() is not None and "stuck" in caplog.text)
             supervisor.drain()
             assert supervisor.receive(0.3) is None

@@ -15,7 +15,7 @@ from edge_master.errors import ModelError, OptionError
 from edge_master.planning.options import make_options
 from edge_master.serving import frigate, frigate_models, frigate_wire
 from edge_master.serving.frigate import FrigateServer
-from edge_master.serving.frigate_port import frigate_endpoint
+from edge_master.serving.frigate_socket import frigate_endpoint
 from edge_master.serving.service import Service
 from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import wait_for

@@ -31,7 +31,7 @@ from tests.support.serving import Reply, binary_output, binary_request, metric, 
 INFER, PICTURE = "/v2/models/net/infer", "/v2/models/net/picture"
 X = np.arange(12, dtype=np.float32).reshape(1, 3, 2, 2)
 LARGE = np.zeros((1, 3, 1024, 2048), np.float32)  # 24 MiB, which no socket's buffers take
-PLACES = 3  # two lanes, and a queue of one
+PLACES = 3  # two running frames, and a queue of one
 
 
 def negation():
@@ -346,7 +346,7 @@ def test_bodies_in_memory_are_bounded_and_a_client_that_never_reads_is_dropped(g
     half_a_header = gateway.connect()
     half_a_header.sendall(b"GET /v2 HT")
     with monkeypatch.context() as patch:
-        patch.setattr(server, "PATIENCE_SECONDS", 0.1)
+        patch.setattr(server, "CLIENT_TIMEOUT_SECONDS", 0.1)
         assert is_closed(half_a_header)
         wait_for(lambda: not gateway.http.server_state.connections)
     assert answer(gateway.begin(LARGE)).status == 200

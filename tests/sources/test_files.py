@@ -11,7 +11,7 @@ from edge_master.errors import InputError, OptionError
 from edge_master.sources import capture, jpegs, video
 from edge_master.sources.inputs import parse_inputs
 from edge_master.sources.jpegs import split_jpegs
-from edge_master.sources.urls import escaped, without_password
+from edge_master.sources.urls import escape_password, without_password
 from tests.support.cameras import RATE, SIZE, jpeg, numbered, with_thumbnail, write_video
 from tests.support.sources import everything, shown
 
@@ -105,7 +105,7 @@ def test_a_video_that_is_cut_short_says_so(tmp_path, caplog):
 def test_a_video_past_the_pixel_limit_is_never_decoded(monkeypatch, name, codec):
     write_video(name, 3, codec=codec)
     monkeypatch.setattr(capture, "MAX_PIXELS", 10_000)
-    monkeypatch.setitem(video._LIMIT, "max_pixels", "10000")
+    monkeypatch.setitem(video._DECODER_OPTIONS, "max_pixels", "10000")
     (frame,) = everything(name)
     assert isinstance(frame.content, InputError)
     assert "pixels" in shown(frame)
@@ -200,4 +200,4 @@ def test_bad_inputs_are_refused_before_anything_starts(monkeypatch, tmp_path, in
     ("password", "sent"), [("P@ss#1", "P%40ss%231"), ("123#abc", "123%23abc"), ("#abc", "%23abc"), ("a%2Fb", "a%2Fb")]
 )
 def test_no_part_of_a_password_is_taken_for_the_host(password, sent):
-    assert escaped(f"rtsp://admin:{password}@cam/1") == f"rtsp://admin:{sent}@cam/1"
+    assert escape_password(f"rtsp://admin:{password}@cam/1") == f"rtsp://admin:{sent}@cam/1"

@@ -18,7 +18,7 @@ import psutil
 import pytest
 import zmq
 
-from edge_master.pipeline.concurrency import one_ahead
+from edge_master.pipeline.concurrency import prefetch
 from edge_master.sources import capture, multiplexer, pipes, video
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.cameras import PASSWORD, MjpegServer, RtspServer, jpeg, numbered, stand_in_rpicam, write_video
@@ -71,7 +71,7 @@ def test_a_stream_that_closes_refuses_and_returns(kind, caplog, capfd):
 
 
 @both_servers
-def test_a_stream_that_falls_silent_is_dialled_again(kind, monkeypatch, caplog):
+def test_a_stream_that_falls_silent_is_opened_again(kind, monkeypatch, caplog):
     monkeypatch.setattr(video, "SILENCE_SECONDS", 0.5)
     with kind() as server, opened(server.url) as frames:
         take(frames, 1)
@@ -116,7 +116,7 @@ def test_a_bad_or_huge_picture_in_a_stream_fails_alone():
 
 def test_an_rtsp_stream_past_the_pixel_limit_is_refused(monkeypatch):
     monkeypatch.setattr(capture, "MAX_PIXELS", 10_000)
-    monkeypatch.setitem(video._LIMIT, "max_pixels", "10000")
+    monkeypatch.setitem(video._DECODER_OPTIONS, "max_pixels", "10000")
     with RtspServer() as server:
         (frame,) = everything(server.url)
     assert "128×96 has more than 10,000 pixels" in shown(frame)
@@ -266,7 +266,7 @@ def test_an_imagezmq_publisher_that_starts_late_and_sends_too_much(caplog):
 
 def test_the_next_item_is_made_while_this_one_is_used():
     made = []
-    stream = one_ahead((made.append(number) or number for number in range(3)), perishable=False)
+    stream = prefetch((made.append(number) or number for number in range(3)), just_in_time=False)
     assert next(stream) == 0
     wait_for(lambda: len(made) == 2)
     time.sleep(0.05)
@@ -274,8 +274,8 @@ def test_the_next_item_is_made_while_this_one_is_used():
     assert list(stream) == [1, 2]
 
 
-def test_a_perishable_item_is_made_only_just_in_time():
-    stream = one_ahead(iter(time.monotonic, None), perishable=True)
+def test_a_just_in_time_item_is_not_made_early():
+    stream = prefetch(iter(time.monotonic, None), just_in_time=True)
     next(stream)
     time.sleep(0.3)
     next(stream)

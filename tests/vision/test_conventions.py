@@ -47,7 +47,7 @@ def beside(folder, name, config, **flags):
 def test_timm(tmp_path, config, scaled):
     reader = beside(tmp_path, "config.json", config)
     assert_prepared(reader, scaled, 38)
-    assert reader.assumed == f"Preparing pictures as {tmp_path}/config.json says"
+    assert reader.assumptions == f"Preparing pictures as {tmp_path}/config.json says"
 
 
 @pytest.mark.parametrize(
@@ -98,12 +98,12 @@ def test_hugging_face(tmp_path, kind, config, scaled, side, more):
     key = "feature_extractor_type" if kind.endswith("Extractor") else "image_processor_type"
     reader = beside(tmp_path, "preprocessor_config.json", NORMALISED | config | {key: kind})
     assert_prepared(reader, scaled, side, **more)
-    assert "assuming" not in reader.assumed
+    assert "assuming" not in reader.assumptions
 
 
 def test_what_a_config_leaves_open_is_owned_up_to(tmp_path):
     reader = beside(tmp_path, "preprocessor_config.json", NORMALISED | {"size": {"shortest_edge": 800}})
-    assert reader.assumed.endswith("says; assuming scaled and centre-cropped to 224×224")
+    assert reader.assumptions.endswith("says; assuming scaled and centre-cropped to 224×224")
 
 
 def test_configs_and_labels_above_an_onnx_folder(tmp_path):
@@ -117,7 +117,7 @@ def test_configs_and_labels_above_an_onnx_folder(tmp_path):
 @pytest.mark.parametrize("text", ['{"camera": "door"}', "[1, 2]", "// not JSON"])
 def test_someone_elses_config_json_is_passed_over(tmp_path, text):
     (tmp_path / "config.json").write_text(text)
-    assert processor(classifier(), tmp_path / "model.onnx").assumed.startswith("The model does not say")
+    assert processor(classifier(), tmp_path / "model.onnx").assumptions.startswith("The model does not say")
 
 
 @pytest.mark.parametrize(
@@ -141,12 +141,12 @@ def test_an_ultralytics_classifier_is_cropped_with_no_mean_and_no_second_softmax
     proto = classifier(metadata=exported("yolov8", 3, (32, 32), task="classify"))
     reader = processor(proto, tmp_path / "model.onnx")
     assert_prepared(reader, (48, 32), 32, 0, 1, "BILINEAR")
-    assert reader.assumed is None
+    assert reader.assumptions is None
     assert answer(proto, CAT)["top"][0] == {"index": 1, "label": "thing 1", "score": pytest.approx(0.7)}
 
 
 def test_a_yolov5_classifier_keeps_imagenets_values():
-    assert "ImageNet" in processor(classifier(metadata=exported("yolov5", 3))).assumed
+    assert "ImageNet" in processor(classifier(metadata=exported("yolov5", 3))).assumptions
 
 
 def test_the_letterbox_is_centred_on_grey_and_does_not_smooth():
@@ -215,10 +215,10 @@ def test_the_layout_of_an_input_that_does_not_tell():
 
 def test_only_what_no_flag_gives_is_called_assumed():
     flags = {"input_size": "32", "resize": "stretch", "channel_order": "rgb", "mean": "0"}
-    assert processor(classifier(), **flags).assumed.endswith(
+    assert processor(classifier(), **flags).assumptions.endswith(
         "assuming values 0–1 normalised by mean 0 and deviation 0.229,0.224,0.225"
     )
-    assert processor(classifier(), **flags, deviation="1").assumed is None
+    assert processor(classifier(), **flags, deviation="1").assumptions is None
 
 
 @pytest.mark.parametrize(

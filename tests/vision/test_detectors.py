@@ -7,9 +7,9 @@ import pytest
 from PIL import Image
 
 from edge_master.errors import InputError, OptionError
-from edge_master.vision.detections import HEADS, MAX_DETECTIONS, decode
 from edge_master.vision.pictures import decode_picture
 from edge_master.vision.processor import Frame
+from edge_master.vision.yolo import MAX_DETECTIONS, YOLO_HEADS, decode_boxes
 from tests.support.detectors import (
     LOOK_ALIKES,
     answer,
@@ -39,7 +39,7 @@ def near(box):
     return pytest.approx(box, abs=1)
 
 
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("head", YOLO_HEADS)
 @pytest.mark.parametrize("input_size", [(640, 640), (384, 640)])
 @pytest.mark.parametrize(
     ("size", "box"),
@@ -53,7 +53,7 @@ def test_a_known_box_comes_back_within_a_pixel(head, input_size, size, box):
     }
 
 
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("head", YOLO_HEADS)
 @pytest.mark.parametrize("opened", [Image.open, decode_picture])
 def test_a_phone_photo_has_the_boxes_of_the_upright_picture(head, opened):
     box, exif, file = (48, 400, 208, 720), Image.Exif(), io.BytesIO()
@@ -90,7 +90,7 @@ def look_alike(head, metadata=None):
     return giving(head_output(head, [(*BOX, 0.9, 0)], *LOOK_ALIKES[head]), metadata=metadata)
 
 
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("head", YOLO_HEADS)
 def test_look_alike_heads(head, tmp_path):
     classes = LOOK_ALIKES[head][1]
     (tmp_path / "labels.txt").write_text("\n".join(f"thing {index}" for index in range(classes)))
@@ -187,12 +187,12 @@ def test_a_dynamic_export_runs_at_its_own_size_or_the_one_given():
     for flags, sides in (({}, (320, 480)), ({"input_size": "256x128"}, (128, 256))):
         reader = processor(proto, **flags)
         assert reader.prepare(SQUARE).feed["images"].shape == (1, 3, *sides)
-        assert (reader.head.kind, reader.assumed) == ("yolov8", None)
+        assert (reader.head.kind, reader.assumptions) == ("yolov8", None)
     with pytest.raises(OptionError, match="multiple of 32"):
         processor(proto, input_size="100")
     with pytest.raises(OptionError, match="name the head"):
         processor(growing(2))
-    assert processor(growing(2), head="yolov8").assumed.endswith("letterboxed to 640×640, values 0–1")
+    assert processor(growing(2), head="yolov8").assumptions.endswith("letterboxed to 640×640, values 0–1")
 
 
 @pytest.mark.parametrize("head", ["yolov5", "yolov8"])
@@ -210,7 +210,9 @@ def test_suppression_is_by_class_and_obeys_the_thresholds(head):
 
 
 def test_an_end_to_end_head_is_sorted_and_not_suppressed_again():
-    found = decode("end2end", head_output("end2end", [(*BOX, 0.5, 3), (*BOX, 0.75, 3)], 300, 80).astype(np.float16))
+    found = decode_boxes(
+        "end2end", head_output("end2end", [(*BOX, 0.5, 3), (*BOX, 0.75, 3)], 300, 80).astype(np.float16)
+    )
     assert (found.scores.tolist(), found.classes.tolist()) == ([0.75, 0.5], [3, 3])
 
 
@@ -229,11 +231,11 @@ def test_suppression_of_25200_candidates_agrees_with_onnx_runtime(spread, classe
     (kept,) = reference(proto, {"boxes": rows[..., :4].copy(), "scores": rows[..., 5:].transpose(0, 2, 1).copy()})
     want = sorted(rows[0, kept[:, 2], 5 + kept[:, 1]].tolist(), reverse=True)[:MAX_DETECTIONS]
     assert len(want) > 5
-    assert decode("yolov5", rows).scores.tolist() == want
+    assert decode_boxes("yolov5", rows).scores.tolist() == want
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("head", YOLO_HEADS)
 def test_values_that_are_not_finite_cost_only_their_own_boxes(head):
     rows = [(np.nan, 0, 9, 9, 0.9, 0), (0, 0, np.inf, 9, 0.9, 0), (0, 0, 9, 9, np.nan, 0), (*BOX, 0.5, 0)]
     proto = giving(head_output(head, rows, *LOOK_ALIKES[head]))
@@ -243,10 +245,10 @@ def test_values_that_are_not_finite_cost_only_their_own_boxes(head):
 @pytest.mark.parametrize("shape", [(2, 300, 6), (300, 6), (1, 300, 7)])
 def test_decoding_refuses_another_shape(shape):
     with pytest.raises(InputError, match="not one picture's end2end head"):
-        decode("end2end", np.zeros(shape))
+        decode_boxes("end2end", np.zeros(shape))
 
 
-def test_threads_with_pictures_of_different_sizes_share_an_interpreter():
+def test_threads_with_pictures_of_different_sizes_share_a_processor():
     output = head_output("yolov8", [(160, 240, 480, 400, 0.9, 0)], 8400, 2)
     reader = processor(giving(output), head="yolov8")
     with ThreadPoolExecutor(4) as pool:

@@ -265,7 +265,7 @@ def test_what_was_assumed_is_what_was_done(read, model, expected, words):
     model = {"kind": "float"} | model
     frame = read(encoded(CAT, "PNG"), **model)
     np.testing.assert_allclose(frame.feed["x"][0], expected, atol=1e-6)
-    assert re.search(words, reader(**model).assumed)
+    assert re.search(words, reader(**model).assumptions)
 
 
 @pytest.mark.parametrize("tall", [False, True])
@@ -275,7 +275,7 @@ def test_stated_preprocessing_is_scale_then_crop(read, tall):
     expected = (np.asarray(picture.resize(size, Image.Resampling.BILINEAR).crop(box)) / 255 - 0.5) / 0.25
     frame = read(encoded(picture, "PNG"), shape=(1, "height", "width", 3), kind="float", stated=STATED)
     np.testing.assert_allclose(frame.feed["x"][0], expected, atol=1.01 / 255 / 0.25)  # one level, from rounding
-    assert reader(stated=STATED).assumed is None
+    assert reader(stated=STATED).assumptions is None
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 2_000_000), (2_000_000, 1)])
@@ -290,7 +290,7 @@ def test_a_model_that_takes_no_pictures_still_takes_arrays(read, model):
     with pytest.raises(InputError, match="not one picture"):
         read(encoded(CAT, "PNG"), **model)
     assert read(npy(np.ones(2)), "a.npy", **model).feed["x"].tolist() == [1, 1]
-    assert reader(**model).assumed is None
+    assert reader(**model).assumptions is None
 
 
 @pytest.mark.parametrize(

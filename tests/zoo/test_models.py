@@ -10,7 +10,7 @@ from PIL import Image
 from edge_agent.engine import OrtSession
 from edge_master.graph.load import load_model
 from edge_master.vision.conventions import read_description
-from edge_master.vision.preprocessing import picture_input, settle
+from edge_master.vision.preprocessing import picture_input, resolve_preprocessing
 from edge_master.vision.processor import Processor
 from edge_master.zoo.named import find_model
 
@@ -20,7 +20,7 @@ PHOTOS = Path(__file__).parents[2] / "photos"
 def classify(name, photo):
     path = find_model(name, print)
     reader = Processor(load_model(path), path)
-    assert reader.assumed is None
+    assert reader.assumptions is None
     with Image.open(PHOTOS / photo) as picture:
         frame = reader.prepare(picture)
     return reader.answer(frame, {"logits": OrtSession(path).run(None, frame.feed)[0]})["top"]
@@ -65,7 +65,9 @@ def test_architectures_have_their_published_sizes_and_run(name, declared, fed, c
     assert [(entry.name, entry.shape) for entry in session.get_inputs()] == [("input", ["batch", *declared])]
     described = read_description(session.get_modelmeta().custom_metadata_map, path)
     target = picture_input(session.get_inputs())
-    assert not settle(target, described.preprocessing, described.origin, {}, detector=False)[1], "nothing is assumed"
+    assert not resolve_preprocessing(target, described.preprocessing, described.origin, {}, detector=False)[1], (
+        "nothing is assumed"
+    )
     (logits,) = session.run(["logits"], {"input": np.random.default_rng(0).standard_normal(fed, np.float32)})
     assert logits.shape == (2, 10 if name == "lenet5" else 1000)
     assert 0.1 < logits.std() < 20, "the signal neither dies nor explodes"

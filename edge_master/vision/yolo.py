@@ -13,7 +13,7 @@ import numpy as np
 from edge_agent.protocol import Array
 from edge_master.errors import InputError
 
-HEADS = ("yolov5", "yolov8", "end2end")
+YOLO_HEADS = ("yolov5", "yolov8", "end2end")
 MIN_SCORE = 0.25
 MAX_OVERLAP = 0.45
 MAX_DETECTIONS = 300
@@ -24,7 +24,7 @@ _MOST_CLASSES = 1 << 24
 
 
 @dataclass(frozen=True)
-class Detections:
+class Boxes:
     """Best first. Every value is finite, and every box has an area."""
 
     boxes: Array  # rows of x1, y1, x2, y2
@@ -32,7 +32,7 @@ class Detections:
     classes: Array
 
 
-def can_be(head: str, shape: Sequence[int | None]) -> bool:
+def shape_fits(head: str, shape: Sequence[int | None]) -> bool:
     """Whether one picture's output of this shape could be of this head. A side is None where it is not known."""
     if len(shape) != 3 or shape[0] not in (1, None):
         return False
@@ -40,9 +40,9 @@ def can_be(head: str, shape: Sequence[int | None]) -> bool:
     return values is None or (values == 6 if head == "end2end" else values >= (5 if head == "yolov8" else 6))
 
 
-def decode(head: str, output: Array, min_score: float = MIN_SCORE, max_overlap: float = MAX_OVERLAP) -> Detections:
+def decode_boxes(head: str, output: Array, min_score: float = MIN_SCORE, max_overlap: float = MAX_OVERLAP) -> Boxes:
     """Raises InputError if the output's shape or values show that it is not of this head."""
-    if not can_be(head, output.shape):
+    if not shape_fits(head, output.shape):
         raise InputError(f"an output of shape {list(output.shape)} is not one picture's {head} head")
     rows = np.asarray(output[0].T if head == "yolov8" else output[0], np.float32)
     with np.errstate(all="ignore"):
@@ -50,8 +50,8 @@ def decode(head: str, output: Array, min_score: float = MIN_SCORE, max_overlap: 
         usable = np.isfinite(boxes).all(axis=1) & (boxes[:, 2:] > boxes[:, :2]).all(axis=1)
         order = np.flatnonzero(usable & (scores >= min_score))
         order = order[np.argsort(-scores[order], kind="stable")]
-        kept = order[:MAX_DETECTIONS] if head == "end2end" else _suppress(order, boxes, classes, max_overlap)
-    return Detections(boxes[kept].astype(np.float64), scores[kept].astype(np.float64), classes[kept])
+        kept = order[:MAX_DETECTIONS] if head == "end2end" else _non_max_suppression(order, boxes, classes, max_overlap)
+    return Boxes(boxes[kept].astype(np.float64), scores[kept].astype(np.float64), classes[kept])
 
 
 def _candidates(head: str, rows: Array, min_score: float) -> tuple[Array, Array, Array]:
@@ -82,7 +82,7 @@ def _check_scores(head: str, scores: Array) -> None:
         raise InputError(f"the output's scores are not all from 0 to 1, so it is no plain {head} head; check --head")
 
 
-def _suppress(order: Array, boxes: Array, classes: Array, max_overlap: float) -> list[int]:
+def _non_max_suppression(order: Array, boxes: Array, classes: Array, max_overlap: float) -> list[int]:
     """Those of `order` that overlap no kept box of their class before them.
 
     A batch meets only itself and the boxes kept so far, so the work grows with the candidates and not their square.
@@ -90,26 +90,26 @@ def _suppress(order: Array, boxes: Array, classes: Array, max_overlap: float) ->
 
     def clashes(first: Array | list[int], second: Array) -> Array:
         same_class = classes[first][:, None] == classes[second]
-        return np.asarray(same_class & (_overlaps(boxes[first], boxes[second]) > max_overlap))
+        return np.asarray(same_class & (_iou(boxes[first], boxes[second]) > max_overlap))
 
     kept: list[int] = []
     for start in range(0, len(order), _BATCH):
         batch = order[start : start + _BATCH]
         batch = batch[~clashes(kept, batch).any(axis=0)]
-        among, beaten = clashes(batch, batch), np.zeros(len(batch), bool)
+        among, suppressed = clashes(batch, batch), np.zeros(len(batch), bool)
         for position, candidate in enumerate(batch.tolist()):
-            if not beaten[position]:
+            if not suppressed[position]:
                 kept.append(candidate)
                 if len(kept) == MAX_DETECTIONS:
                     return kept
-                beaten |= among[position]
+                suppressed |= among[position]
     return kept
 
 
-def _overlaps(first: Array, second: Array) -> Array:
+def _iou(first: Array, second: Array) -> Array:
     """Intersection over union, for each pair."""
     (left, top, right, bottom), (x1, y1, x2, y2) = first.T[:, :, None], np.ascontiguousarray(second.T)
     width = np.maximum(np.minimum(right, x2) - np.maximum(left, x1), 0)
     height = np.maximum(np.minimum(bottom, y2) - np.maximum(top, y1), 0)
-    shared = width * height
-    return np.asarray(shared / ((right - left) * (bottom - top) + (x2 - x1) * (y2 - y1) - shared))
+    intersection = width * height
+    return np.asarray(intersection / ((right - left) * (bottom - top) + (x2 - x1) * (y2 - y1) - intersection))

@@ -17,15 +17,15 @@ DEFAULT_PORT = 5555
 LINGER_MS = 1000
 
 
-class Caller(NamedTuple):
+class ClientId(NamedTuple):
     """One connection. Frigate makes a new one after each timeout."""
 
     identity: bytes
     descriptor: int | None  # the only name by which ZeroMQ reports a hang-up
 
 
-class Letter(NamedTuple):
-    caller: Caller
+class ClientMessage(NamedTuple):
+    client_id: ClientId
     frames: list[memoryview]
 
 
@@ -45,7 +45,7 @@ def frigate_endpoint(address: str) -> str:
         raise OptionError(f"--frigate cannot find {address[:80]!r}: {error.strerror}; give an IP address") from None
 
 
-class Port:
+class FrigateSocket:
     """For one thread, but any may call `wake`."""
 
     def __init__(self, address: str, largest_frame: int) -> None:
@@ -68,44 +68,44 @@ class Port:
                 f"--frigate cannot listen on {printable(wanted)}: {cause}; give another address"
             ) from None
         self.endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._alarm, self._bell = socket.socketpair()
-        self._bell.setblocking(False)
+        self._wake_reader, self._wake_writer = socket.socketpair()
+        self._wake_writer.setblocking(False)
 
     def wake(self, _: object = None) -> None:
         with suppress(OSError):  # it is ringing already, or closed
-            self._bell.send(b"!")
+            self._wake_writer.send(b"!")
 
-    def wait(self, seconds: float) -> tuple[list[int], Letter | None]:
+    def wait(self, seconds: float) -> tuple[list[int], ClientMessage | None]:
         """The descriptors that have hung up, and then a request, if one came from a caller who is still there."""
-        alarm = self._alarm.fileno()
-        ready = zmq.select([self._router, self._events, alarm], [], [], seconds)[0]
-        if alarm in ready:
-            self._alarm.recv(4096)
-        letter = self._receive() if self._router in ready else None
+        wake_reader = self._wake_reader.fileno()
+        ready = zmq.select([self._router, self._events, wake_reader], [], [], seconds)[0]
+        if wake_reader in ready:
+            self._wake_reader.recv(4096)
+        message = self._receive() if self._router in ready else None
         # Read second, so that a descriptor's former owner is known to be gone before its new one is heard.
-        gone = self._hang_ups()
-        return gone, letter if letter and letter.caller.descriptor in (None, *self._open) else None
+        gone = self._disconnections()
+        return gone, message if message and message.client_id.descriptor in (None, *self._open) else None
 
-    def send(self, caller: Caller, frames: Sequence[bytes]) -> None:
+    def send(self, client_id: ClientId, frames: Sequence[bytes]) -> None:
         """It never blocks. A reply to a caller who has gone is dropped."""
-        self._router.send_multipart([caller.identity, b"", *frames])
+        self._router.send_multipart([client_id.identity, b"", *frames])
 
     def close(self) -> None:
         self._router.disable_monitor()
         self._context.destroy(LINGER_MS)
-        self._alarm.close()
-        self._bell.close()
+        self._wake_reader.close()
+        self._wake_writer.close()
 
-    def _receive(self) -> Letter:
+    def _receive(self) -> ClientMessage:
         identity, *frames = self._router.recv_multipart(copy=False)
         descriptor = None
         with suppress(zmq.ZMQError):  # not every system names the peer of an ipc:// socket
             descriptor = int(frames[-1].get("__fd"))
         # A REQ socket puts an empty frame first.
         body = frames if len(frames[0]) else frames[1:]
-        return Letter(Caller(identity.bytes, descriptor), [frame.buffer for frame in body])
+        return ClientMessage(ClientId(identity.bytes, descriptor), [frame.buffer for frame in body])
 
-    def _hang_ups(self) -> list[int]:
+    def _disconnections(self) -> list[int]:
         gone = []
         while self._events.poll(0):
             event = recv_monitor_message(self._events)

@@ -15,7 +15,15 @@ from PIL import Image
 
 from edge_agent.address import endpoint
 from edge_master.errors import InputError
-from edge_master.sources.capture import MAX_BYTES, POLL_SECONDS, Capture, Captures, Content, Refusal, too_large
+from edge_master.sources.capture import (
+    MAX_BYTES,
+    POLL_SECONDS,
+    Capture,
+    CaptureContent,
+    Captures,
+    SourceSetupError,
+    size_problem,
+)
 
 MAX_HEADER = 1 << 16
 MAX_NAME = 200
@@ -34,7 +42,7 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Meeting:
+class ImageZmqAddress:
     """Where senders are met."""
 
     name: str
@@ -43,56 +51,56 @@ class Meeting:
     rgb: bool  # raw frames are RGB, where OpenCV's are BGR
 
 
-def hub_captures(meeting: Meeting, stop: threading.Event) -> Captures:
+def hub_captures(address: ImageZmqAddress, stop: threading.Event) -> Captures:
     """To its senders a ROUTER is the REP socket that they expect, and it tells them apart."""
-    with zmq.Context() as context, _socket(context, zmq.ROUTER, meeting) as socket:
+    with zmq.Context() as context, _socket(context, zmq.ROUTER, address) as socket:
         try:
-            socket.bind(endpoint(meeting.host, meeting.port))
+            socket.bind(endpoint(address.host, address.port))
         except zmq.ZMQError as error:
-            raise Refusal(f"cannot listen there: {zmq.strerror(error.errno or 0)}") from error
+            raise SourceSetupError(f"cannot listen there: {zmq.strerror(error.errno or 0)}") from error
         while not stop.is_set():
             if socket.poll(int(POLL_SECONDS * 1000)):
                 parts = socket.recv_multipart()
                 body = parts.index(b"") + 1 if b"" in parts else 1
                 socket.send_multipart([*parts[:body], b"OK"])
-                yield _capture(meeting, parts[body:], parts[0])
+                yield _capture(address, parts[body:], parts[0])
 
 
-def subscribed_captures(meeting: Meeting, stop: threading.Event) -> Captures:
+def subscribed_captures(address: ImageZmqAddress, stop: threading.Event) -> Captures:
     with (
         zmq.Context() as context,
-        _socket(context, zmq.SUB, meeting) as socket,
+        _socket(context, zmq.SUB, address) as socket,
         # ZeroMQ would not say that the sender is gone, and would not dial again after an oversize message.
-        socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as losses,
+        socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections,
     ):
         socket.subscribe(b"")
-        socket.connect(endpoint(meeting.host, meeting.port))
+        socket.connect(endpoint(address.host, address.port))
         while not stop.is_set():
             if socket.poll(int(POLL_SECONDS * 1000)):
-                yield _capture(meeting, socket.recv_multipart(), b"")
-            elif losses.poll(0):
+                yield _capture(address, socket.recv_multipart(), b"")
+            elif disconnections.poll(0):
                 raise InputError(f"the sender left, is no publisher, or sent more than {MAX_BYTES >> 20} MiB at once")
 
 
-def _socket(context: "zmq.Context[zmq.Socket[bytes]]", kind: int, meeting: Meeting) -> "zmq.Socket[bytes]":
+def _socket(context: "zmq.Context[zmq.Socket[bytes]]", kind: int, address: ImageZmqAddress) -> "zmq.Socket[bytes]":
     socket = context.socket(kind)
-    for option, value in (_OPTIONS | {zmq.IPV6: int(":" in meeting.host)}).items():
+    for option, value in (_OPTIONS | {zmq.IPV6: int(":" in address.host)}).items():
         socket.setsockopt(option, value)
     return socket
 
 
-def _capture(meeting: Meeting, parts: Sequence[bytes], channel: bytes) -> Capture:
-    content: Content
+def _capture(address: ImageZmqAddress, parts: Sequence[bytes], sender_id: bytes) -> Capture:
+    content: CaptureContent
     try:
         header = json.loads(parts[0]) if len(parts) == 2 and len(parts[0]) <= MAX_HEADER else None
     except (ValueError, RecursionError):
         header = None
     if isinstance(header, dict):
-        content = partial(_raw_picture, header, parts[1], meeting.rgb) if "shape" in header else parts[1]
+        content = partial(_raw_picture, header, parts[1], address.rgb) if "shape" in header else parts[1]
         sender = str(header.get("msg", ""))[:MAX_NAME]
     else:
         content, sender = InputError("the message is not imageZMQ's: a JSON header and then a picture"), None
-    return Capture(meeting.name, content, arrived=time.monotonic(), sender=sender, channel=channel)
+    return Capture(address.name, content, arrived=time.monotonic(), sender=sender, sender_id=sender_id)
 
 
 def _raw_picture(header: dict[str, Any], data: bytes, rgb: bool) -> Image.Image:
@@ -103,7 +111,7 @@ def _raw_picture(header: dict[str, Any], data: bytes, rgb: bool) -> Image.Image:
             f"the frame is {header.get('dtype')!r:.40} of shape {shape!r:.80}; "
             "send uint8 or uint16 with 1, 3 or 4 channels"
         )
-    if problem := too_large(shape[1], shape[0]):
+    if problem := size_problem(shape[1], shape[0]):
         raise InputError(problem)
     if (size := math.prod(shape) * dtype.itemsize) != len(data):
         raise InputError(f"the frame has {len(data):,} bytes, and its header describes {size:,}")
