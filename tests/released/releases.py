@@ -92,6 +92,7 @@ class Version:
         environment = os.environ | {
             "PYTHONPATH": str(self.packages),  # this comes before the editable install of the checkout
             "FCDCC_CACHE": str(cwd / "cache"),
+            "PYTHONDONTWRITEBYTECODE": "",  # compiling the checkout anew would add a third to each process's time
             "ORT_DISABLE_TELEMETRY": "1",
         }
         return {"cwd": cwd, "env": environment, "stdin": subprocess.DEVNULL, "text": True}
