@@ -62,10 +62,6 @@ class Footprint:
 _POINTWISE = Footprint("pointwise")
 
 
-def standard_opset(model: Model) -> int:
-    return max((item.version for item in model.header.opset_import if item.domain in STANDARD_DOMAINS), default=0)
-
-
 def find_footprint(model: Model, index: int, shapes: Mapping[str, Shape]) -> Footprint | None:
     """None unless it is certain that the node gives the same values on a tile as on the whole."""
     if not _works_on_maps(model, index, shapes):
@@ -101,17 +97,15 @@ def may_mislead(node: onnx.NodeProto) -> bool:
 def _works_on_maps(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
     """Whether the node turns float32 4-D values into others, well away from any quantised part of the model."""
     node, reads = model.nodes[index], model.reads(index)
-    if node.domain not in STANDARD_DOMAINS or standard_opset(model) < OLDEST_OPSET or not reads:
+    if node.domain not in STANDARD_DOMAINS or model.opset < OLDEST_OPSET or not reads:
         return False
-    if index in model.before_rounding or not (model.can_cut(index) and model.can_cut(index + 1)):
+    if index in model.index.before_rounding or not (model.can_cut(index) and model.can_cut(index + 1)):
         return False
-    if any(
-        model.nodes[model.producers[name]].op_type == "DequantizeLinear" for name in reads if name in model.producers
-    ):
+    if model.index.reads_dequantised(index):
         return False
     outputs = list(filter(None, node.output))
     if node.op_type == "Dropout":  # exporters name the mask though nothing reads it
-        outputs[1:] = [name for name in outputs[1:] if model.readers[name] or name in {o.name for o in model.outputs}]
+        outputs[1:] = [name for name in outputs[1:] if model.index.is_used(name)]
     if not node.output[0] or (len(outputs) > 1 and node.op_type != "Split"):
         return False
     return all(
@@ -172,7 +166,7 @@ def _window(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) ->
 
 
 def _upsample(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) -> Footprint | None:
-    modern = standard_opset(model) >= 11
+    modern = model.opset >= 11
     mapping = (
         attribute(node, "coordinate_transformation_mode", b"half_pixel"),
         attribute(node, "nearest_mode", b"round_prefer_floor"),

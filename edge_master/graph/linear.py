@@ -77,10 +77,9 @@ def linear_layer(model: Model, index: int) -> Linear | str | None:
 
 def _obstacle(model: Model, index: int) -> str | None:
     node = model.nodes[index]
-    sources = [model.nodes[model.producers[name]] for name in node.input if name in model.producers]
-    if any(source.op_type == "DequantizeLinear" for source in sources):
+    if model.index.reads_dequantised(index):
         return _QUANTISED
-    if index in model.before_rounding:
+    if index in model.index.before_rounding:
         return "its result is quantised later, where the smallest difference could change the rounding"
     if (dtype := model.dtype(node.output[0])) != np.float32:
         return f"it works in {dtype}, and only float32 is coded"
@@ -125,8 +124,7 @@ def _layer(model: Model, index: int) -> Linear | str:
 
 
 def _rectified(model: Model, index: int) -> str:
-    output = model.nodes[index].output[0]
-    if model.readers[output] != [index + 1] or any(spec.name == output for spec in model.outputs):
+    if model.index.only_reader(model.nodes[index].output[0]) != index + 1:
         return ""
     follower = model.nodes[index + 1]
     return follower.output[0] if is_standard(follower, "Relu") and model.can_cut(index + 2) else ""

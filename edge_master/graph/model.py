@@ -17,7 +17,9 @@ from onnx import helper
 
 from edge_master.coding.terms import Array, Shape
 from edge_master.errors import InputError, one_line
-from edge_master.graph.nodes import attribute, before_rounding, fresh_name, is_standard, needs, results
+from edge_master.graph.builder import GraphBuilder
+from edge_master.graph.index import GraphIndex
+from edge_master.graph.nodes import attribute, is_standard, nested, results, standard_opset
 from edge_master.graph.probe import probe, shape_alike, untyped, with_graph
 
 NOMINAL_SIDE = 224
@@ -101,6 +103,18 @@ class Model:
             digest.update(repr((name, array.dtype.name, array.shape, content)).encode())
         return digest.hexdigest()
 
+    @cached_property
+    def index(self) -> GraphIndex:
+        return GraphIndex(self.nodes, (spec.name for spec in self.outputs))
+
+    @cached_property
+    def opset(self) -> int:
+        return standard_opset(self.header)
+
+    def builder(self) -> GraphBuilder:
+        """Return an empty builder in the model's opsets, whose fresh names avoid all of the model's."""
+        return GraphBuilder(self.header, self._names)
+
     def dtype(self, name: str) -> np.dtype[Any] | None:
         return self.weights[name].dtype if name in self.weights else self.values[name].dtype
 
@@ -145,34 +159,21 @@ class Model:
         }
 
     @cached_property
-    def before_rounding(self) -> frozenset[int]:
-        """Indices of the quantisers and the nodes that feed them."""
-        return frozenset(before_rounding(self.nodes))
-
-    @cached_property
-    def producers(self) -> Mapping[str, int]:
-        return {name: index for index, node in enumerate(self.nodes) for name in node.output if name}
-
-    @cached_property
-    def readers(self) -> Mapping[str, list[int]]:
-        """For each of `values`, the indices of the nodes that read it, in order."""
-        readers: dict[str, list[int]] = {name: [] for name in self.values}
-        for index, names in enumerate(self._reads):
-            for name in names:
-                readers[name].append(index)
-        return readers
+    def _names(self) -> frozenset[str]:
+        return frozenset([*self.values, *self.weights, *results(nested(self.nodes))])
 
     @cached_property
     def _reads(self) -> list[tuple[str, ...]]:
-        return [tuple(name for name in needs(node) if name not in self.weights) for node in self.nodes]
+        return [tuple(name for name in names if name not in self.weights) for names in self.index.needs]
 
     @cached_property
     def _cuttable(self) -> list[bool]:
         # ONNX Runtime fuses a quantised region into integer operators, and would round otherwise if it were split.
         change = [0] * (len(self.nodes) + 1)
-        for name, producer in self.producers.items():
+        exact = self.index.before_rounding
+        for name, producer in self.index.producers.items():
             portable = self.values[name].portable
-            if tied := [reader for reader in self.readers[name] if not portable or reader in self.before_rounding]:
+            if tied := [reader for reader in self.index.readers(name) if not portable or reader in exact]:
                 change[producer + 1] += 1
                 change[tied[-1] + 1] -= 1
         return [not ties for ties in accumulate(change)]
@@ -188,14 +189,15 @@ class Model:
         ]
         tensors = [name for name in results(self.nodes) if self.values[name].dtype is not None]
         # A scalar and a value of unknown rank both show an empty shape. The shapes of their shapes differ.
-        ranks = {name: fresh_name(f"{name}/rank", self.values) for name in tensors if not self.values[name].shape}
-        nodes = [shape_alike(node) for node in self.nodes]
-        nodes += [helper.make_node("Shape", [name], [rank]) for name, rank in ranks.items()]
+        builder = self.builder()
+        builder.append(*map(shape_alike, self.nodes))
+        ranks = {name: builder.add("Shape", name) for name in tensors if not self.values[name].shape}
+        outputs = untyped([*tensors, *ranks.values()])
         shapes = {name: array.shape for name, array in self.weights.items()} | dict(given)
         if not tensors:
             return shapes
         try:
-            session = probe(self.header, nodes, self.weights, inputs, untyped([*tensors, *ranks.values()]), fold=True)
+            session = probe(self.header, builder.nodes, self.weights, inputs, outputs, fold=True)
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             sizes = ", ".join(f"{name} {list(shape)}" for name, shape in given.items())
             raise InputError(f"{self.name} cannot take {sizes}: {one_line(error)}") from error
@@ -208,7 +210,7 @@ class Model:
 
     def _channels(self, name: str) -> int:
         """The channels that a convolution reading this value expects, or else those of a colour picture."""
-        for node in (self.nodes[index] for index in self.readers[name]):
+        for node in (self.nodes[index] for index in self.index.readers(name)):
             if is_standard(node, "Conv") and node.input[1] in self.weights:
                 return int(self.weights[node.input[1]].shape[1] * attribute(node, "group", 1))
         return 3

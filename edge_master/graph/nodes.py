@@ -1,18 +1,15 @@
-"""Questions about a list of ONNX nodes: what each reads, which are needed, and in what order."""
+"""Questions about single ONNX nodes: their attributes, their bodies, and the values that they read and produce."""
 
-import heapq
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import onnx
 
-from edge_master.errors import ModelError
-
 STANDARD_DOMAINS = ("", "ai.onnx")
-# The last three round their input inside one fused operator.
-QUANTISERS = frozenset(
-    {"QuantizeLinear", "DynamicQuantizeLinear", "DynamicQuantizeMatMul", "DynamicQuantizeLSTM", "MatMulNBits"}
-)
+
+
+def standard_opset(header: onnx.ModelProto) -> int:
+    return max((item.version for item in header.opset_import if item.domain in STANDARD_DOMAINS), default=0)
 
 
 def is_standard(node: onnx.NodeProto, *op_types: str) -> bool:
@@ -58,51 +55,3 @@ def needs(node: onnx.NodeProto) -> tuple[str, ...]:
 
 def results(nodes: Iterable[onnx.NodeProto]) -> list[str]:
     return [name for node in nodes for name in node.output if name]
-
-
-def upstream(nodes: Sequence[onnx.NodeProto], values: Iterable[str]) -> set[int]:
-    """Indices of the nodes on which these values depend."""
-    producers = {name: index for index, node in enumerate(nodes) for name in node.output}
-    found: set[int] = set()
-    pending = list(values)
-    while pending:
-        index = producers.get(pending.pop())
-        if index is not None and index not in found:
-            found.add(index)
-            pending += needs(nodes[index])
-    return found
-
-
-def before_rounding(nodes: Sequence[onnx.NodeProto]) -> set[int]:
-    """Indices of the quantisers and all that feeds them, where a change in the last bit can flip a whole step."""
-    quantisers = [node for node in nodes if any(inner.op_type in QUANTISERS for inner in nested([node]))]
-    return upstream(nodes, results(quantisers))
-
-
-def schedule(nodes: Sequence[onnx.NodeProto], outputs: Collection[str]) -> list[onnx.NodeProto]:
-    """The nodes that the outputs need, each after those it reads, and otherwise in the order given."""
-    alive = upstream(nodes, outputs)
-    producers = {name: index for index in alive for name in nodes[index].output}
-    waiting = {index: {producers[name] for name in needs(nodes[index]) if name in producers} for index in alive}
-    readers: dict[int, list[int]] = {index: [] for index in alive}
-    for index, sources in waiting.items():
-        for source in sources:
-            readers[source].append(index)
-    ready = sorted(index for index, sources in waiting.items() if not sources)
-    order = []
-    while ready:
-        index = heapq.heappop(ready)
-        order.append(nodes[index])
-        for reader in readers[index]:
-            waiting[reader].remove(index)
-            if not waiting[reader]:
-                heapq.heappush(ready, reader)
-    if len(order) < len(alive):
-        raise ModelError("its graph has a cycle; export it again")
-    return order
-
-
-def fresh_name(stem: str, taken: Collection[str]) -> str:
-    while stem in taken:
-        stem += "_"
-    return stem

@@ -1,8 +1,9 @@
 """Small rewrites that keep a graph's results, and leave its linear layers with plain weights."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import onnx
@@ -10,19 +11,18 @@ from onnx import helper
 from onnx.inliner import inline_local_functions
 
 from edge_master.coding.terms import Array
+from edge_master.graph.builder import GraphBuilder, edited
+from edge_master.graph.index import GraphIndex
 from edge_master.graph.model import ValueSpec, is_native
 from edge_master.graph.nodes import (
     STANDARD_DOMAINS,
     attribute,
-    before_rounding,
     bodies,
-    fresh_name,
     is_standard,
     needs,
     nested,
     optional_input,
     results,
-    schedule,
 )
 from edge_master.graph.probe import probe, untyped
 from edge_master.graph.tensors import to_array
@@ -47,11 +47,16 @@ class Draft:
     def outputs(self) -> list[str]:
         return [value.name for value in self.header.graph.output]
 
+    @cached_property
+    def index(self) -> GraphIndex:
+        return GraphIndex(self.nodes, self.outputs)
+
 
 def prune(draft: Draft) -> Draft:
     """Put the nodes in running order, and drop the nodes and weights that no output needs."""
-    nodes = schedule(draft.nodes, draft.outputs)
-    used = {name for node in nodes for name in needs(node)}.union(draft.outputs)
+    order = draft.index.topological_order()
+    nodes = [draft.nodes[position] for position in order]
+    used = {name for position in order for name in draft.index.needs[position]}.union(draft.outputs)
     return replace(draft, nodes=nodes, weights={name: array for name, array in draft.weights.items() if name in used})
 
 
@@ -104,25 +109,27 @@ def fold_constants(draft: Draft, values: Mapping[str, ValueSpec]) -> Draft:
 
 def fold_batch_norms(draft: Draft) -> Draft:
     """Merge each BatchNormalization of a pruned draft into the Conv or Gemm whose result only it reads."""
-    nodes, weights = list(draft.nodes), dict(draft.weights)
-    readers = Counter([*(name for node in nodes for name in needs(node)), *draft.outputs])
-    producers = {name: index for index, node in enumerate(nodes) for name in node.output}
-    taken = {*weights, *results(nested(nodes)), *(value.name for value in draft.header.graph.input)}
-    exact = before_rounding(nodes)
-    merged = set()
-    for index, norm in enumerate(draft.nodes):
-        if not is_standard(norm, "BatchNormalization") or index in exact or readers[norm.input[0]] != 1:
+    nodes, index = dict(enumerate(draft.nodes)), draft.index
+    inputs = [value.name for value in draft.header.graph.input]
+    builder = GraphBuilder(draft.header, {*draft.weights, *results(nested(draft.nodes)), *inputs})
+    weights = ChainMap(builder.constants, draft.weights)
+    merged_into: dict[int, int] = {}  # so that a second normalisation in a row finds the layer too
+    for position, norm in enumerate(draft.nodes):
+        if not is_standard(norm, "BatchNormalization") or position in index.before_rounding:
             continue
-        source = producers.get(norm.input[0])
-        if source is None or not _can_merge(nodes[source], norm, weights):
+        if index.only_reader(norm.input[0]) is None or norm.input[0] not in index.producers:
             continue
-        names = [fresh_name(f"{norm.output[0]}/{part}", taken) for part in ("weight", "bias")]
-        taken.update(names)
-        weights.update(zip(names, _merged_weights(nodes[source], norm, weights), strict=True))
-        nodes[source] = _rewired(nodes[source], names, norm.output[0])
-        producers[norm.output[0]] = source
-        merged.add(index)
-    return prune(replace(draft, nodes=[node for i, node in enumerate(nodes) if i not in merged], weights=weights))
+        producer = index.producers[norm.input[0]]
+        source = merged_into.get(producer, producer)
+        layer = nodes[source]
+        if not _can_merge(layer, norm, weights):
+            continue
+        parts = zip(("weight", "bias"), _merged_weights(layer, norm, weights), strict=True)
+        names = [builder.constant(array, stem=f"{norm.output[0]}/{part}") for part, array in parts]
+        nodes[source] = edited(layer, inputs=[layer.input[0], *names], outputs=norm.output[:1], beta=None)
+        merged_into[position] = source
+        del nodes[position]
+    return prune(replace(draft, nodes=list(nodes.values()), weights=draft.weights | builder.constants))
 
 
 def _constant(node: onnx.NodeProto) -> Array:
@@ -156,9 +163,3 @@ def _merged_weights(layer: onnx.NodeProto, norm: onnx.NodeProto, weights: Mappin
     with np.errstate(all="ignore"):  # broken statistics give the same NaN as they would unmerged
         gain = scale / np.sqrt(variance + attribute(norm, "epsilon", 1e-5))
         return weight * gain.astype(np.float32).reshape(along), ((bias - mean) * gain + shift).astype(np.float32)
-
-
-def _rewired(layer: onnx.NodeProto, weights: Collection[str], output: str) -> onnx.NodeProto:
-    node = helper.make_node(layer.op_type, [layer.input[0], *weights], [output], layer.name)
-    node.attribute.extend(item for item in layer.attribute if item.name != "beta")
-    return node

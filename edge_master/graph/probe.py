@@ -8,6 +8,7 @@ from onnx import helper, numpy_helper
 
 from edge_agent.engine import OrtSession, open_session, session_options
 from edge_master.coding.terms import Array
+from edge_master.graph.builder import edited
 from edge_master.graph.nodes import attribute, is_standard
 
 # Shape inference reads the contents of small weights (a Reshape's target, a Resize's scales), so they stay inline.
@@ -41,9 +42,8 @@ def shape_alike(node: onnx.NodeProto) -> onnx.NodeProto:
     pads = attribute(node, "pads", None) or [0] * 2 * axes
     spans = [(size - 1) * dilation + 1 for size, dilation in zip(kernel, dilations, strict=True)]
     ends = [min(pad + stride - 1, span - 1) for pad, stride, span in zip(pads[axes:], strides, spans, strict=True)]
-    return helper.make_node(
-        node.op_type, node.input, node.output, node.name, kernel_shape=spans, strides=strides, pads=pads[:axes] + ends
-    )
+    pads = pads[:axes] + ends
+    return edited(node, kernel_shape=spans, strides=strides, pads=pads, auto_pad=None, ceil_mode=None, dilations=None)
 
 
 def probe(

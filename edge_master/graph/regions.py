@@ -109,14 +109,11 @@ def _layer(model: Model, index: int, shapes: Mapping[str, Shape]) -> Layer | Non
     if footprint is None:
         return None
     outputs = tuple(filter(None, model.nodes[index].output))
-    final = {spec.name for spec in model.outputs}
     return Layer(
         footprint,
         highest={name: np.repeat(shapes[name][2:], 2) - _IS_START for name in model.reads(index)},
         outputs=outputs,
-        needed_until=tuple(
-            len(model.nodes) if name in final else max(model.readers[name], default=index) for name in outputs
-        ),
+        needed_until=tuple(map(model.index.last_use, outputs)),
     )
 
 

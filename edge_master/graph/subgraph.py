@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,8 +13,9 @@ import onnx
 from onnx import helper, numpy_helper
 
 from edge_master.coding.terms import Array
+from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.model import Model, is_native
-from edge_master.graph.nodes import needs, results
+from edge_master.graph.nodes import needs
 from edge_master.graph.probe import INLINE_BYTES, with_graph
 
 _HASHES: WeakKeyDictionary[Model, dict[str, str]] = WeakKeyDictionary()
@@ -48,19 +49,29 @@ def add_external(graph: onnx.GraphProto, name: str, like: Array, location: str, 
 
 
 def assemble(
-    header: onnx.ModelProto, graph: onnx.GraphProto, weights: Mapping[str, Array], hasher: Callable[[str], str] | None
+    builder: GraphBuilder, graph: onnx.GraphProto, model: Model | None = None, *, named: bool = True
 ) -> Subgraph:
-    """Add the weights to the graph. `hasher` gives a weight's hash from its name; without one, blobs are numbered."""
+    """Add the builder's constants to its graph, with those weights of `model` that its nodes read.
+
+    Small weights go inline and large ones become blobs. With `named`, a blob's location is its SHA-256, as agents
+    require. Without it nothing is hashed: the subgraph is for the gateway alone, and its digest omits the blobs.
+    """
+    shared = model.weights if model else {}
+    weights = {name: shared[name] for node in builder.nodes for name in needs(node) if name in shared}
+    weights |= builder.constants
     blobs: dict[str, Array] = {}
     for name, array in weights.items():
         if array.nbytes <= INLINE_BYTES or array.dtype.hasobject or not is_native(array.dtype):
             graph.initializer.append(numpy_helper.from_array(array, name))
             continue
-        location = hasher(name) if hasher else f"weight{len(blobs)}"
+        if not named:
+            location = f"weight{len(blobs)}"
+        else:
+            location = _weight_hash(model, name) if model and name in shared else blob_hash(array)
         blobs[location] = array
         add_external(graph, name, array, location)
     return Subgraph(
-        onnx=with_graph(header, graph),
+        onnx=with_graph(builder.header, graph),
         blobs=blobs,
         inputs=tuple(value.name for value in graph.input),
         outputs=tuple(value.name for value in graph.output),
@@ -75,21 +86,13 @@ def cut(model: Model, indices: Sequence[int], *, named: bool = True, sized: bool
     With `sized`, inputs keep the sizes that the model fixes. Such a graph cannot take a tile, but ONNX Runtime can
     fuse more of its residual sums, as it does in the whole model.
     """
-    inside = set(indices)
-    nodes = [model.nodes[index] for index in sorted(inside)]
-    made = dict.fromkeys(results(nodes))
-    read = dict.fromkeys(name for node in nodes for name in needs(node) if name not in made)
-    final = {spec.name for spec in model.outputs}
-    inputs = [model.values[name] for name in read if name not in model.weights]
-    outputs = [name for name in made if name in final or not inside.issuperset(model.readers[name])]
-    graph = onnx.GraphProto(
-        name="cut",
-        node=nodes,
-        input=[spec.declare(spec.shape if sized and spec.shape else None) for spec in inputs],
-        output=[model.values[name].declare() for name in outputs],
-    )
-    weights = {name: model.weights[name] for name in read if name in model.weights}
-    return assemble(model.header, graph, weights, (lambda name: _weight_hash(model, name)) if named else None)
+    builder = model.builder()
+    builder.append(*(model.nodes[index] for index in sorted(set(indices))))
+    read, passed_on = model.index.boundary(indices)
+    specs = (model.values[name] for name in read if name not in model.weights)
+    inputs = [spec.declare(spec.shape if sized and spec.shape else None) for spec in specs]
+    outputs = [model.values[name].declare() for name in passed_on]
+    return assemble(builder, builder.graph("cut", inputs, outputs), model, named=named)
 
 
 def save(subgraph: Subgraph, path: str | os.PathLike[str]) -> None:

@@ -81,11 +81,9 @@ def workload(model: Model, shapes: Mapping[str, Shape], speed: Speed, alone: flo
     rows = []
     for index, node in enumerate(model.nodes):
         moved = () if node.op_type in _FREE else (*model.reads(index), *node.output)
-        sources = (model.producers.get(name) for name in model.reads(index))
+        sources = (model.nodes[source] for source in model.index.predecessors(index))
         after_layer = any(
-            source is not None
-            and len(model.readers[model.nodes[source].output[0]]) == 1
-            and model.nodes[source].op_type in ("Conv", "Gemm", "Add", "Sum")
+            source.op_type in ("Conv", "Gemm", "Add", "Sum") and len(model.index.readers(source.output[0])) == 1
             for source in sources
         )
         rows.append(

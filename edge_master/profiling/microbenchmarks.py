@@ -9,9 +9,10 @@ import onnx
 from onnx import TensorProto, helper
 
 from edge_master.coding.terms import Shape
+from edge_master.graph.builder import GraphBuilder, new_header
 from edge_master.graph.subgraph import Subgraph, add_external, assemble, blob_hash
 
-_HEADER = onnx.ModelProto(ir_version=10, opset_import=[helper.make_opsetid("", 17)])
+_HEADER = new_header(opset=17)
 _CHANNELS, _SIDE, _LAYERS = 128, 56, 4
 _ROWS, _MATRICES = 512, 64
 
@@ -32,30 +33,29 @@ def memory_probe() -> Subgraph:
 
 def link_probe() -> Subgraph:
     """Takes any number of float32, and returns as many as the first of them says."""
-    nodes = [
-        helper.make_node("Gather", ["x", "zero"], ["first"]),
-        helper.make_node("Cast", ["first"], ["count"], to=TensorProto.INT64),
-        helper.make_node("ConstantOfShape", ["count"], ["y"]),
-    ]
-    return assemble(_HEADER, _graph(nodes, None), {"zero": np.zeros(1, np.int64)}, None)
+    builder = GraphBuilder(_HEADER)
+    first = builder.add("Gather", "x", builder.constant([0], np.int64))
+    builder.add("ConstantOfShape", builder.add("Cast", first, to=TensorProto.INT64), output="y")
+    return assemble(builder, _graph(builder, None))
 
 
 def _chain(operator: str, shape: Shape, weight: Shape, count: int, **attributes: Any) -> Subgraph:
     """The weights are windows on one small blob. They differ, or ONNX Runtime would keep only one in memory."""
-    nodes = [helper.make_node("Expand", ["x", "shape"], ["value0"])]
+    builder = GraphBuilder(_HEADER)
+    value = builder.add("Expand", "x", builder.constant(shape, np.int64))
     for i in range(count):
-        nodes.append(helper.make_node(operator, [f"value{i}", f"weight{i}"], [f"value{i + 1}"], **attributes))
-    graph = _graph([*nodes, helper.make_node("ReduceMax", [f"value{count}"], ["y"])], 1)
+        value = builder.add(operator, value, f"weight{i}", **attributes)
+    builder.add("ReduceMax", value, output="y")
+    graph = _graph(builder, 1)
     size = math.prod(weight)
     blob = np.random.default_rng(0).random(size + 16 * count, np.float32) * np.float32(2 * weight[0] / size)
     location = blob_hash(blob)
     for i in range(count):
         add_external(graph, f"weight{i}", blob[:size].reshape(weight), location, offset=64 * i)
-    subgraph = assemble(_HEADER, graph, {"shape": np.array(shape, np.int64)}, None)
-    return replace(subgraph, blobs={location: blob}, weight_bytes=4 * size * count)
+    return replace(assemble(builder, graph), blobs={location: blob}, weight_bytes=4 * size * count)
 
 
-def _graph(nodes: list[onnx.NodeProto], length: int | None) -> onnx.GraphProto:
+def _graph(builder: GraphBuilder, length: int | None) -> onnx.GraphProto:
     x = helper.make_tensor_value_info("x", TensorProto.FLOAT, [length])
     y = helper.make_tensor_value_info("y", TensorProto.FLOAT, None)
-    return onnx.GraphProto(name="probe", node=nodes, input=[x], output=[y])
+    return builder.graph("probe", [x], [y])

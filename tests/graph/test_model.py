@@ -22,7 +22,7 @@ def test_digest_follows_the_content():
 def test_reads_include_captured_values_and_no_weights():
     model = load(AWKWARD["if_captures"]())
     (index,) = [i for i, node in enumerate(model.nodes) if node.op_type == "If"]
-    assert {model.nodes[model.producers[name]].op_type for name in model.reads(index)} == {"Greater", "Relu", "Conv"}
+    assert {model.nodes[source].op_type for source in model.index.predecessors(index)} == {"Greater", "Relu", "Conv"}
     assert len(model.reads(index)) == 3
 
 
