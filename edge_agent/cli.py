@@ -12,7 +12,7 @@ from edge_agent import __version__, limits
 from edge_agent.address import is_loopback, parse_address, parse_ip
 from edge_agent.config import AgentConfig, ConfigError, read_config
 from edge_agent.engine import usable_cores
-from edge_agent.logs import QuietHandler
+from edge_agent.logs import RateLimitedHandler
 from edge_agent.memory import usable_memory
 from edge_agent.notify import Notifier
 from edge_agent.protocol import DEFAULT_PORT
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace, build: Callable[[Settings], Agent], notif
 
     A simulated agent is no service, and has no notifier.
     """
-    _log.addHandler(QuietHandler())
+    _log.addHandler(RateLimitedHandler())
     _log.setLevel(logging.INFO)
     try:
         agent = build(_settings(arguments))

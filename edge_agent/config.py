@@ -34,7 +34,7 @@ def read_config(path: str | Path) -> AgentConfig:
     """Read an agent.toml and the key file it names, or raise ConfigError."""
     try:
         table = read_toml(Path(path), _KEYS)
-        keys, gateways = _trust(table)
+        keys, gateways = _keys_and_gateways(table)
         return AgentConfig(
             listen=_listen(table),
             state_dir=table.path("state_dir"),
@@ -57,7 +57,7 @@ def _listen(table: Table) -> str | None:
     return listen
 
 
-def _trust(table: Table) -> tuple[KeyPair | None, tuple[str, ...]]:
+def _keys_and_gateways(table: Table) -> tuple[KeyPair | None, tuple[str, ...]]:
     key_file, gateways = table.path("key_file"), table.texts("gateways")
     if key_file and not gateways:
         raise table.error("gateways", "is missing or empty, so no gateway could connect: list their public keys")

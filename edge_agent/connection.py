@@ -33,22 +33,22 @@ class GatewayConnection:
 
     def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str) -> None:
         self.key = key  # the gateway's public key; empty without CURVE
-        self.heard_at = time.monotonic()
+        self.last_request_at = time.monotonic()
         self.tasks: list[HeldTask] = []
-        self.turn = 0  # when the worker last served it, counted in tasks
-        self.loads = 0  # requests with the loader
-        self.load_bytes = 0
+        self.last_served = 0  # when the worker last served it, counted in tasks
+        self.pending_loads = 0  # requests with the loader
+        self.pending_load_bytes = 0
         self.reloading: set[str] = set()  # subgraphs that the loader is fetching from disk for its tasks
         self.closed = False
         self._context = context
         self._keys = keys
-        self._route: tuple[str, Envelope] | None = None
+        self._reply_to: tuple[str, Envelope] | None = None
         self._socket: zmq.Socket[bytes] | None = None
         self._unsent: list[tuple[zmq.MessageTracker, int]] = []
 
-    def route(self, ip: str, envelope: Envelope, *, afresh: bool) -> None:
+    def set_reply_address(self, ip: str, envelope: Envelope, *, new_socket: bool) -> None:
         """Send replies to `ip` from now on, in `envelope`. What an old socket still holds is dropped."""
-        if self._route == (ip, envelope) and not afresh:
+        if self._reply_to == (ip, envelope) and not new_socket:
             return
         self._disconnect()
         # No IMMEDIATE: the first replies have to wait in the queue while the connection is made.
@@ -61,15 +61,15 @@ class GatewayConnection:
         if self._keys:
             secure_client(socket, self._keys, self.key)
         socket.connect(target)
-        self._route = (ip, envelope)
+        self._reply_to = (ip, envelope)
 
     def send(self, reply: Reply) -> None:
         """Never blocks: a reply that the queue has no room for is lost. May raise OversizeError."""
-        if self._socket is None or self._route is None:
+        if self._socket is None or self._reply_to is None:
             return
-        frames: list[Any] = pack(self._route[1], reply)
+        frames: list[Any] = pack(self._reply_to[1], reply)
         if isinstance(reply, Result) and (size := sum(map(len, frames[1:]))) > _TRACKED_BYTES:
-            if self._is_clogged():
+            if self._results_are_backed_up():
                 self.send(Failed(reply.round, reply.share, FailureCause.BUSY, "earlier results have not been taken"))
                 return
             largest = max(range(1, len(frames)), key=lambda index: len(frames[index]))
@@ -79,7 +79,7 @@ class GatewayConnection:
             self._socket.send_multipart(frames, zmq.NOBLOCK, copy=False)
         except zmq.Again:
             _log.warning(
-                "the gateway at %s takes no replies: is its port %d open?", self._route[0], self._route[1].port
+                "the gateway at %s takes no replies: is its port %d open?", self._reply_to[0], self._reply_to[1].port
             )
 
     def close(self) -> None:
@@ -89,7 +89,7 @@ class GatewayConnection:
         self.tasks.clear()
         self._disconnect()
 
-    def _is_clogged(self) -> bool:
+    def _results_are_backed_up(self) -> bool:
         """Whether more results are queued than a gateway that reads them could have asked for."""
         self._unsent = [(tracker, size) for tracker, size in self._unsent if not tracker.done]
         queued = sum(size for _, size in self._unsent)
@@ -98,5 +98,5 @@ class GatewayConnection:
     def _disconnect(self) -> None:
         if self._socket is not None:
             self._socket.close()
-        self._socket = self._route = None
+        self._socket = self._reply_to = None
         self._unsent.clear()

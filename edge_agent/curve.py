@@ -87,7 +87,7 @@ def _is_private(path: Path) -> bool:
     )
 
 
-class Gatekeeper:
+class Authenticator:
     """Decides which clients the context's secure servers admit. One per context; close it before the context."""
 
     def __init__(self, context: zmq.Context[Any], allowed_public_keys: Iterable[str]) -> None:
@@ -96,7 +96,7 @@ class Gatekeeper:
         socket = context.socket(zmq.REP)
         socket.linger = 0
         socket.bind(_ZAP_ENDPOINT)
-        self._thread = threading.Thread(target=self._serve, args=(socket,), name="gatekeeper", daemon=True)
+        self._thread = threading.Thread(target=self._serve, args=(socket,), name="authenticator", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -120,7 +120,7 @@ class Gatekeeper:
 
 
 def secure_server(socket: zmq.Socket[Any], keys: KeyPair) -> None:
-    """Before bind: admit only clients that the context's Gatekeeper allows, and nobody if it has none."""
+    """Before bind: admit only clients that the context's Authenticator allows, and nobody if it has none."""
     socket.curve_server = True
     socket.curve_secretkey = keys.secret.encode()
     # Without these two, ZeroMQ admits every key whenever no handler is running.

@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 
 from edge_agent.protocol import Health
-from edge_agent.wifi import dozing_interface
+from edge_agent.wifi import power_saving_interface
 
 HOT_CELSIUS = 80.0  # a Raspberry Pi's firmware lowers the clock from here
 # Bits of `throttled`, placed as in `vcgencmd get_throttled`. Each is repeated higher up for the recent past.
@@ -21,25 +21,25 @@ _RECENT_SECONDS = 600.0
 _SYSFS = Path("/sys")
 
 
-class Monitor:
+class HealthMonitor:
     def __init__(self, sysfs: Path | None = None) -> None:
         self._process = psutil.Process()
         self._classes = (sysfs or _SYSFS) / "class"
         self._alarm: Path | None = None
         self._temperature: float | None = None
-        self._seen = dict.fromkeys((LOW_VOLTAGE, TOO_HOT), -math.inf)
+        self._flag_seen_at = dict.fromkeys((LOW_VOLTAGE, TOO_HOT), -math.inf)
         self._reading: Health = {}
         self._sensors: Health = {}
-        self._read_at = self._sensed_at = -math.inf
+        self._read_at = self._sensors_read_at = -math.inf
         psutil.cpu_percent()  # each call measures from the one before
 
     def read(self) -> Health:
         now = time.monotonic()
-        if now - self._sensed_at >= _SENSORS_FRESH_SECONDS:
-            self._sensed_at = now
+        if now - self._sensors_read_at >= _SENSORS_FRESH_SECONDS:
+            self._sensors_read_at = now
             self._alarm = _voltage_alarm(self._classes)  # its driver may load after the agent starts
             self._temperature = _temperature(self._classes)
-            self._sensors = {"temperature": self._temperature, "wifi_power_save": dozing_interface(self._classes)}
+            self._sensors = {"temperature": self._temperature, "wifi_power_save": power_saving_interface(self._classes)}
         if now - self._read_at >= _FRESH_SECONDS:
             self._read_at = now
             self._reading = {"throttled": self._throttled(now)}
@@ -66,10 +66,10 @@ class Monitor:
             return None
         flags = (LOW_VOLTAGE if alarm else 0) | (TOO_HOT if (self._temperature or 0) >= HOT_CELSIUS else 0)
         # The kernel holds the alarm for only 2 s, and dips come under load, when nobody is looking.
-        for bit in self._seen:
+        for bit in self._flag_seen_at:
             if flags & bit:
-                self._seen[bit] = now
-        return flags | sum(bit << RECENT_SHIFT for bit, at in self._seen.items() if now - at < _RECENT_SECONDS)
+                self._flag_seen_at[bit] = now
+        return flags | sum(bit << RECENT_SHIFT for bit, at in self._flag_seen_at.items() if now - at < _RECENT_SECONDS)
 
 
 def _voltage_alarm(classes: Path) -> Path | None:

@@ -17,7 +17,7 @@ _LOADING_COPIES = 3  # of the weights: the blobs, ONNX Runtime's copy, and its p
 _log = logging.getLogger(__name__)
 
 
-def reason_for(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """An error as one short line that is safe to encode."""
     return " ".join(str(error)[:500].split()).encode(errors="replace").decode() or type(error).__name__
 
@@ -37,8 +37,8 @@ class Loader:
             pending = self._pending.get(gateway, {})
             for graph in [graph for graph, blobs in pending.items() if subject == graph or subject in blobs]:
                 del pending[graph]
-            _log.warning("refused %s: %s", subject[:12], reason_for(error))
-            return Refused(subject, reason_for(error))
+            _log.warning("refused %s: %s", subject[:12], describe_error(error))
+            return Refused(subject, describe_error(error))
 
     def reload(self, graph: str) -> LoadedSubgraph | None:
         """A subgraph from memory or from disk; None if the gateway has to send its Load again."""

@@ -14,38 +14,42 @@ _PRIORITIES = {logging.INFO: 6, logging.WARNING: 4}  # syslog's; anything else i
 
 
 @dataclass
-class _Kind:
+class _RateLimit:
     seen_at: float
     silent_until: float
     pause: float = _FIRST_PAUSE_SECONDS
     skipped: int = 0
 
 
-class QuietHandler(logging.Handler):
+class RateLimitedHandler(logging.Handler):
     """Writes each message to stderr as one line of printable characters.
 
-    After a message, its kind is only counted for ten seconds. While it keeps coming, that pause doubles up to an hour.
+    After a message, its limit is only counted for ten seconds. While it keeps coming, that pause doubles up to an hour.
     """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
         self._clock = clock
-        self._kinds: dict[object, _Kind] = {}  # by format string
+        self._limits: dict[object, _RateLimit] = {}  # by format string
         self._to_journal = _stderr_is_the_journal()
 
     def emit(self, record: logging.LogRecord) -> None:
         now = self._clock()
-        kind = self._kinds.setdefault(record.msg, _Kind(now, now))
-        if now - kind.seen_at > _FORGET_SECONDS:
-            kind.silent_until, kind.pause = now, _FIRST_PAUSE_SECONDS
-        kind.seen_at = now
-        if now < kind.silent_until:
-            kind.skipped += 1
+        limit = self._limits.setdefault(record.msg, _RateLimit(now, now))
+        if now - limit.seen_at > _FORGET_SECONDS:
+            limit.silent_until, limit.pause = now, _FIRST_PAUSE_SECONDS
+        limit.seen_at = now
+        if now < limit.silent_until:
+            limit.skipped += 1
             return
         text = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in record.getMessage())
-        if kind.skipped:
-            text += f" (and {kind.skipped} more like it)"
-        kind.silent_until, kind.pause, kind.skipped = now + kind.pause, min(2 * kind.pause, _LONGEST_PAUSE_SECONDS), 0
+        if limit.skipped:
+            text += f" (and {limit.skipped} more like it)"
+        limit.silent_until, limit.pause, limit.skipped = (
+            now + limit.pause,
+            min(2 * limit.pause, _LONGEST_PAUSE_SECONDS),
+            0,
+        )
         # The journal adds the name itself, and takes a line's priority from its start.
         prefix = f"<{_PRIORITIES.get(record.levelno, 3)}>" if self._to_journal else "edge-agent: "
         try:

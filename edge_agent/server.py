@@ -21,9 +21,9 @@ from edge_agent import __version__, limits, protocol
 from edge_agent.address import endpoint, format_address
 from edge_agent.config import ConfigError
 from edge_agent.connection import GatewayConnection, HeldTask
-from edge_agent.curve import Gatekeeper, KeyPair, secure_server, sender_key
-from edge_agent.health import Monitor
-from edge_agent.loader import Loader, reason_for
+from edge_agent.curve import Authenticator, KeyPair, secure_server, sender_key
+from edge_agent.health import HealthMonitor
+from edge_agent.loader import Loader, describe_error
 from edge_agent.notify import Notifier
 from edge_agent.protocol import (
     Array,
@@ -43,7 +43,7 @@ from edge_agent.protocol import (
 from edge_agent.store import Store
 from edge_agent.subgraphs import LoadedSubgraph, SubgraphCache
 from edge_agent.watchdog import Watchdog
-from edge_agent.workers import Inbox, WorkerThread
+from edge_agent.workers import CallbackQueue, WorkerThread
 
 _CURVE_OVERHEAD_BYTES = 64
 _SWEEP_SECONDS = 1.0
@@ -73,56 +73,56 @@ class Agent:
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(zmq.Context())
             if settings.keys:
-                resources.callback(Gatekeeper(self._context, settings.gateways).close)
-            self._requests = resources.enter_context(self._context.socket(zmq.PULL))
-            self.port = _listen(self._requests, settings)
+                resources.callback(Authenticator(self._context, settings.gateways).close)
+            self._request_socket = resources.enter_context(self._context.socket(zmq.PULL))
+            self.port = _listen(self._request_socket, settings)
             self._store = Store(settings.state_dir, settings.store_bytes)
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
         self._run_id = secrets.token_hex(8)
         self._subgraphs = SubgraphCache(settings.threads, settings.memory_budget)
         self._loader = Loader(self._store, self._subgraphs)
-        self._monitor = Monitor()
-        self._inbox = Inbox()
-        self._working = WorkerThread("worker", self._inbox)
-        self._loading = WorkerThread("loader", self._inbox)
+        self._monitor = HealthMonitor()
+        self._callbacks = CallbackQueue()
+        self._worker_thread = WorkerThread("worker", self._callbacks)
+        self._loader_thread = WorkerThread("loader", self._callbacks)
         self._connections: dict[tuple[str, int], GatewayConnection] = {}  # by gateway id and seat
         self._running: HeldTask | None = None
-        self._turn = 0
+        self._tasks_started = 0
         self._stopping = False
 
     def serve(self, notifier: Notifier) -> None:
         """Serve until SIGTERM or SIGINT. Call it on the main thread."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._stop)
-        signal.set_wakeup_fd(self._inbox.ringer.fileno(), warn_on_full_buffer=False)
+        signal.set_wakeup_fd(self._callbacks.ringer.fileno(), warn_on_full_buffer=False)
         poller = zmq.Poller()
-        poller.register(self._requests, zmq.POLLIN)
-        poller.register(bell := self._inbox.bell.fileno(), zmq.POLLIN)
-        watchdog = Watchdog(notifier, {"worker": self._working, "loader": self._loading})
+        poller.register(self._request_socket, zmq.POLLIN)
+        poller.register(bell := self._callbacks.bell.fileno(), zmq.POLLIN)
+        watchdog = Watchdog(notifier, {"worker": self._worker_thread, "loader": self._loader_thread})
         self.announce()
         notifier.ready()
         swept_at = time.monotonic()
         while not self._stopping:
-            seconds = min(watchdog.tend(), _SWEEP_SECONDS if self._connections else math.inf)
+            seconds = min(watchdog.check(), _SWEEP_SECONDS if self._connections else math.inf)
             ready = dict(poller.poll(math.ceil(1000 * seconds) if seconds < math.inf else None))
             if bell in ready:
-                self._inbox.drain()
-            if self._requests in ready:
-                self._receive(self._requests.recv_multipart(copy=False))
+                self._callbacks.drain()
+            if self._request_socket in ready:
+                self._receive(self._request_socket.recv_multipart(copy=False))
             self._dispatch()
             if (now := time.monotonic()) - swept_at >= _SWEEP_SECONDS:
                 swept_at = now
                 for name, connection in list(self._connections.items()):
-                    if now - connection.heard_at > limits.GATEWAY_IDLE_SECONDS:
-                        self._forget(name)
+                    if now - connection.last_request_at > limits.GATEWAY_IDLE_SECONDS:
+                        self._drop_connection(name)
         notifier.stopping()
 
     def close(self) -> bool:
         """Returns False if a thread is still inside work that cannot be interrupted."""
         for name in list(self._connections):
-            self._forget(name)
-        stopped = [thread.stop(_STOP_SECONDS) for thread in (self._working, self._loading)]
+            self._drop_connection(name)
+        stopped = [thread.stop(_STOP_SECONDS) for thread in (self._worker_thread, self._loader_thread)]
         self._resources.close()
         return all(stopped)
 
@@ -149,7 +149,7 @@ class Agent:
         try:
             connection.send(result)
         except protocol.OversizeError as error:
-            connection.send(Failed(result.round, result.share, FailureCause.ERROR, reason_for(error)))
+            connection.send(Failed(result.round, result.share, FailureCause.ERROR, describe_error(error)))
 
     def health(self) -> protocol.Health:
         return {
@@ -172,7 +172,9 @@ class Agent:
         except protocol.VersionError as error:
             _log.warning("refused %s: %s", ip, error)
             # Two sides that both refused refusals would never stop.
-            if not error.envelope.agent and (connection := self._connection(error.envelope, ip, key, afresh=False)):
+            if not error.envelope.agent and (
+                connection := self._connection_for(error.envelope, ip, key, new_socket=False)
+            ):
                 reason = f"the agent speaks protocol version {protocol.VERSION} and the gateway version {error.version}"
                 connection.send(Refused("", f"{reason}: install the same release on both"))
             return
@@ -183,11 +185,11 @@ class Agent:
             if (
                 connection := self._connections.get(name := (envelope.gateway, envelope.seat))
             ) and connection.key == key:
-                self._forget(name)
+                self._drop_connection(name)
         elif not isinstance(message, Hello | Load | Chunk | Task | Cancel):
             _log.warning("dropped a message from %s: it is a reply", ip)
-        elif connection := self._connection(
-            envelope, ip, key, afresh=isinstance(message, Hello) and message.serial == 0
+        elif connection := self._connection_for(
+            envelope, ip, key, new_socket=isinstance(message, Hello) and message.serial == 0
         ):
             match message:
                 case Task():
@@ -195,11 +197,11 @@ class Agent:
                 case Cancel():
                     self._cancel(connection, message.round)
                 case Hello():
-                    connection.send(self._status(connection, message.serial))
+                    connection.send(self._make_status(connection, message.serial))
                 case Load() | Chunk():
-                    self._load(connection, message)
+                    self._queue_load(connection, message)
 
-    def _connection(self, envelope: Envelope, ip: str, key: str, *, afresh: bool) -> GatewayConnection | None:
+    def _connection_for(self, envelope: Envelope, ip: str, key: str, *, new_socket: bool) -> GatewayConnection | None:
         """The sender, ready to be answered; None if it cannot be served."""
         name = (envelope.gateway, envelope.seat)
         connection = self._connections.get(name)
@@ -212,33 +214,33 @@ class Agent:
             _log.warning("dropped a message from %s: its gateway id belongs to another key", ip)
             return None
         if connection is None:
-            if not self._make_place():
+            if not self._make_room_for_gateway():
                 _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
                 return None
             connection = self._connections[name] = GatewayConnection(self._context, self._settings.keys, key)
-        connection.heard_at = time.monotonic()
+        connection.last_request_at = time.monotonic()
         try:
-            connection.route(ip, Envelope(*name, envelope.port, self._run_id), afresh=afresh)
+            connection.set_reply_address(ip, Envelope(*name, envelope.port, self._run_id), new_socket=new_socket)
         except zmq.ZMQError as error:
             _log.warning("cannot answer %s: %s", ip, error)
-            self._forget(name)
+            self._drop_connection(name)
             return None
         return connection
 
-    def _make_place(self) -> bool:
+    def _make_room_for_gateway(self) -> bool:
         if len(self._connections) >= limits.GATEWAYS:
-            quietest = min(self._connections, key=lambda name: self._connections[name].heard_at)
-            if time.monotonic() - self._connections[quietest].heard_at < limits.GATEWAY_DISPLACE_SECONDS:
+            idlest = min(self._connections, key=lambda name: self._connections[name].last_request_at)
+            if time.monotonic() - self._connections[idlest].last_request_at < limits.GATEWAY_DISPLACE_SECONDS:
                 return False
-            self._forget(quietest)
+            self._drop_connection(idlest)
         return True
 
-    def _forget(self, name: tuple[str, int]) -> None:
+    def _drop_connection(self, name: tuple[str, int]) -> None:
         connection = self._connections.pop(name)
         connection.close()
-        self._loading.submit(partial(self._loader.forget, connection))
+        self._loader_thread.submit(partial(self._loader.forget, connection))
 
-    def _status(self, connection: GatewayConnection, serial: int) -> protocol.Status:
+    def _make_status(self, connection: GatewayConnection, serial: int) -> protocol.Status:
         return protocol.Status(
             serial=serial,
             holding=tuple(held.task.round for held in connection.tasks),
@@ -249,22 +251,27 @@ class Agent:
             health=self.health(),
         )
 
-    def _load(self, connection: GatewayConnection, request: Load | Chunk) -> None:
+    def _queue_load(self, connection: GatewayConnection, request: Load | Chunk) -> None:
         size = request.arrays[0].size
-        if connection.loads >= limits.LOADS_PER_GATEWAY or connection.load_bytes >= limits.LOAD_BYTES_PER_GATEWAY:
+        if (
+            connection.pending_loads >= limits.LOADS_PER_GATEWAY
+            or connection.pending_load_bytes >= limits.LOAD_BYTES_PER_GATEWAY
+        ):
             subject = request.graph if isinstance(request, Load) else request.blob
             connection.send(Refused(subject, "too many loads and chunks are waiting for their answers"))
             return
-        connection.loads += 1
-        connection.load_bytes += size
+        connection.pending_loads += 1
+        connection.pending_load_bytes += size
 
         def answered(reply: Reply | None) -> None:
-            connection.loads -= 1
-            connection.load_bytes -= size
+            connection.pending_loads -= 1
+            connection.pending_load_bytes -= size
             if reply:
                 connection.send(reply)
 
-        self._loading.submit(lambda: None if connection.closed else self._loader.answer(connection, request), answered)
+        self._loader_thread.submit(
+            lambda: None if connection.closed else self._loader.answer(connection, request), answered
+        )
 
     def _reload(self, connection: GatewayConnection, graph: str) -> None:
         """Bring a subgraph back from disk, once for all the gateway's tasks that come to wait for it.
@@ -283,7 +290,7 @@ class Agent:
                     connection.tasks.remove(held)
                     connection.send(Failed(held.task.round, held.task.share, FailureCause.MISSING))
 
-        self._loading.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
+        self._loader_thread.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
 
     def _cancel(self, connection: GatewayConnection, round_: int) -> None:
         for held in [held for held in connection.tasks if held.task.round == round_]:
@@ -303,20 +310,22 @@ class Agent:
             if held.subgraph
         ]
         if runnable:
-            connection, held, subgraph = min(runnable, key=lambda choice: choice[0].turn)
-            connection.turn = self._turn = self._turn + 1
+            connection, held, subgraph = min(runnable, key=lambda choice: choice[0].last_served)
+            connection.last_served = self._tasks_started = self._tasks_started + 1
             self._running = held
-            self._working.submit(partial(self._work, subgraph, held), partial(self._worked, connection, held))
+            self._worker_thread.submit(
+                partial(self._run_task, subgraph, held), partial(self._finish_task, connection, held)
+            )
 
-    def _work(self, subgraph: LoadedSubgraph, held: HeldTask) -> Result | Failed:
+    def _run_task(self, subgraph: LoadedSubgraph, held: HeldTask) -> Result | Failed:
         task, start = held.task, time.perf_counter()
         try:
             arrays = self.compute(subgraph, task, held.options)
         except Exception as error:  # ONNX Runtime's errors have no common base
-            return Failed(task.round, task.share, FailureCause.ERROR, reason_for(error))
+            return Failed(task.round, task.share, FailureCause.ERROR, describe_error(error))
         return Result(task.round, task.share, time.perf_counter() - start, arrays)
 
-    def _worked(self, connection: GatewayConnection, held: HeldTask, outcome: Result | Failed) -> None:
+    def _finish_task(self, connection: GatewayConnection, held: HeldTask, outcome: Result | Failed) -> None:
         self._running = None
         if connection.closed:
             return

@@ -15,7 +15,7 @@ STUCK_SECONDS = 600.0
 _log = logging.getLogger(__name__)
 
 
-class _Probe:
+class _ThreadProbe:
     """An empty job, sent through a lane again and again. It waits behind whatever the lane is doing."""
 
     def __init__(self, thread: WorkerThread) -> None:
@@ -23,7 +23,7 @@ class _Probe:
         self._thread: threading.Thread | None = None
         self._sent_at: float | None = None
 
-    def trouble(self, now: float) -> str:
+    def problem(self, now: float) -> str:
         if self._thread and not self._thread.is_alive():
             return "has ended"
         if self._sent_at is None:
@@ -38,17 +38,17 @@ class _Probe:
 class Watchdog:
     def __init__(self, notifier: Notifier, threads: Mapping[str, WorkerThread]) -> None:
         self._notifier = notifier
-        self._probes = {name: _Probe(thread) for name, thread in threads.items()}
+        self._probes = {name: _ThreadProbe(thread) for name, thread in threads.items()}
         self._due = 0.0
 
-    def tend(self) -> float:
+    def check(self) -> float:
         """Call it on every turn of the loop. Returns the seconds within which to call it again."""
         if self._notifier.interval is None:
             return math.inf
         if (now := time.monotonic()) >= self._due:
-            troubles = [f"the {name} {text}" for name, probe in self._probes.items() if (text := probe.trouble(now))]
-            if troubles:
-                _log.error("%s, so systemd will restart the agent", " and ".join(troubles))
+            problems = [f"the {name} {text}" for name, probe in self._probes.items() if (text := probe.problem(now))]
+            if problems:
+                _log.error("%s, so systemd will restart the agent", " and ".join(problems))
             else:
                 self._notifier.alive()
             self._due = time.monotonic() + self._notifier.interval

@@ -17,7 +17,7 @@ _HEADER = struct.Struct("=IHHIIBBxx")  # length, family, flags, sequence, port; 
 _ATTRIBUTE = struct.Struct("=HH")  # length, type
 
 
-def dozing_interface(classes: Path) -> str | None:
+def power_saving_interface(classes: Path) -> str | None:
     """A Wi-Fi interface that saves power and carries a connection of this process. `classes` is /sys/class.
 
     A board on a cable usually has its Wi-Fi on too, where power saving does no harm.

@@ -1,4 +1,4 @@
-"""Threads that do slow work for the I/O loop, and the inbox through which they hand back what came of it."""
+"""Threads that do slow work for the I/O loop, and the queue through which they hand back what came of it."""
 
 import socket
 import threading
@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 _T = TypeVar("_T")
 
 
-class Inbox:
+class CallbackQueue:
     """Calls for the I/O loop to make. `bell` is readable while there are any; a byte written to `ringer` rings it."""
 
     def __init__(self) -> None:
@@ -34,16 +34,16 @@ class Inbox:
 class WorkerThread:
     """One thread that does its jobs in order."""
 
-    def __init__(self, name: str, inbox: Inbox) -> None:
-        self._inbox = inbox
+    def __init__(self, name: str, callbacks: CallbackQueue) -> None:
+        self._callbacks = callbacks
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Callable[[Any], None]] | None] = SimpleQueue()
         self._stopping = False
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
 
-    def submit(self, work: Callable[[], _T], then: Callable[[_T], None] = lambda _: None) -> None:
-        """Call `work` on this thread, and `then` on the I/O loop with its result."""
-        self._jobs.put((work, then))
+    def submit(self, work: Callable[[], _T], on_done: Callable[[_T], None] = lambda _: None) -> None:
+        """Call `work` on this thread, and `on_done` on the I/O loop with its result."""
+        self._jobs.put((work, on_done))
 
     def stop(self, timeout: float) -> bool:
         """Drop the waiting jobs. Returns whether the current one ended in time."""
@@ -55,10 +55,10 @@ class WorkerThread:
     def _serve(self) -> None:
         while (job := self._jobs.get()) and not self._stopping:
             try:
-                self._inbox.post(partial(job[1], job[0]()))
+                self._callbacks.post(partial(job[1], job[0]()))
             except BaseException as error:
                 # A bug. An agent that ends gets restarted; one with a dead thread would look healthy for ever.
-                self._inbox.post(partial(_raise, error))
+                self._callbacks.post(partial(_raise, error))
             del job  # its arrays would otherwise live until the next job comes
 
 

@@ -14,7 +14,7 @@ from edge_master.cli.tables import print_table
 from edge_master.errors import printable
 
 if TYPE_CHECKING:
-    from edge_master.deploy.provision import Device, Outcome
+    from edge_master.deploy.provision import DeviceProgress, RolloutResult
 
 
 def provision(
@@ -37,19 +37,19 @@ def provision(
     from edge_master.deploy.keys import CLUSTER_FILE
 
     if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:  # not under nohup
-        signal.signal(signal.SIGHUP, _hang_up)
-    request = rollout.Request(hosts, out.expanduser(), ssh_option or (), new_keys, new_gateway_key, uninstall)
-    outcome = rollout.provision(request, _ask_password if sys.stdin and sys.stdin.isatty() else None)
-    lines = _conclusion(outcome, None if uninstall else request.out / CLUSTER_FILE)
-    print_table(["host", "agent", "system", "result"], map(_row, outcome.devices))
+        signal.signal(signal.SIGHUP, _exit_on_sighup)
+    request = rollout.RolloutRequest(hosts, out.expanduser(), ssh_option or (), new_keys, new_gateway_key, uninstall)
+    result = rollout.provision(request, _ask_password if sys.stdin and sys.stdin.isatty() else None)
+    lines = _summary(result, None if uninstall else request.out / CLUSTER_FILE)
+    print_table(["host", "agent", "system", "result"], map(_row, result.devices))
     print()
     for line in lines:
         print(printable(line, 2000))
-    if any(device.failure for device in outcome.devices) or (new_gateway_key and outcome.awaited):
+    if any(device.failure for device in result.devices) or (new_gateway_key and result.awaited):
         raise typer.Exit(1)
 
 
-def _hang_up(number: int, _: object) -> None:
+def _exit_on_sighup(number: int, _: object) -> None:
     """A gateway is often reached by SSH itself. If that drops, Ansible must stop and its scratch folder go."""
     signal.signal(number, signal.SIG_IGN)  # the kernel and the shell each send one
     sys.exit(128 + number)
@@ -62,20 +62,20 @@ def _ask_password() -> str:
         return ""
 
 
-def _row(device: "Device") -> list[str]:
+def _row(device: "DeviceProgress") -> list[str]:
     facts = device.facts
     system = f"{facts['arch']}, Python {facts['python'] or '?'}" if facts else "-"
     return [device.target.typed, device.member.address, system, "FAILED" if device.failure else device.done]
 
 
-def _conclusion(outcome: "Outcome", cluster_file: Path | None) -> list[str]:
-    devices = outcome.devices
+def _summary(result: "RolloutResult", cluster_file: Path | None) -> list[str]:
+    devices = result.devices
     failed = [device for device in devices if device.failure]
     lines = [f"{device.target.typed}: warning: {warning}" for device in devices for warning in device.warnings]
     lines += [f"{device.target.typed}: {device.failure}" for device in failed]
-    if outcome.awaited:
-        lines.append(f"The gateway's key is not fully replaced until you provision: {' '.join(outcome.awaited)}")
-    if outcome.gateway_key_replaced:
+    if result.awaited:
+        lines.append(f"The gateway's key is not fully replaced until you provision: {' '.join(result.awaited)}")
+    if result.gateway_key_replaced:
         lines.append("The gateway's key is replaced, and no agent admits the former one.")
     elif not failed and all(device.done == "unchanged" for device in devices):
         lines.append("Nothing changed.")

@@ -12,7 +12,7 @@ from edge_master.cli.tables import print_table
 from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
-    from edge_master.deploy.diagnosis import Examined
+    from edge_master.deploy.diagnosis import AgentDiagnosis
 
 _LONGEST_SECONDS = 600
 _EXIT_UNREACHABLE, _EXIT_AILING = 1, 3
@@ -45,7 +45,7 @@ def check_timeout(seconds: float) -> float:
     return seconds
 
 
-def _examine(flags: ClusterFlags, seconds: float) -> "tuple[str, list[Examined]]":
+def _examine(flags: ClusterFlags, seconds: float) -> "tuple[str, list[AgentDiagnosis]]":
     """What kind of figures these are, and the agents."""
     from edge_master.deploy.diagnosis import examine
 
@@ -70,7 +70,7 @@ def _examine(flags: ClusterFlags, seconds: float) -> "tuple[str, list[Examined]]
         return f"emulated {link} link, with this machine's own load, memory and sensors", agents
 
 
-def _print(figures: str, agents: "list[Examined]") -> None:
+def _print(figures: str, agents: "list[AgentDiagnosis]") -> None:
     print_table(["agent", "version", *_NUMBERS, "throttled", "state"], map(_row, agents), numbers=_NUMBERS)
     for agent in agents:
         for problem in agent.problems:
@@ -79,7 +79,7 @@ def _print(figures: str, agents: "list[Examined]") -> None:
     print(f"\nAgents: {len(agents)}. Reachable: {answered}. With no problem: {well}. Figures: {figures}.")
 
 
-def _row(agent: "Examined") -> list[str]:
+def _row(agent: "AgentDiagnosis") -> list[str]:
     def figure(value: float | None, decimals: int) -> str:
         return "-" if value is None else f"{value:.{decimals}f}"
 

@@ -67,79 +67,81 @@ NO_ANSWER = ConnectionProblem(
 _CLOSED = ConnectionProblem(ProblemCause.CLOSED, "the gateway has closed the connection")
 
 
-class Bell:
-    """Ends another thread's poll. Ringing never blocks, and does nothing once the bell is closed."""
+class Waker:
+    """Ends another thread's poll. Ringing never blocks, and does nothing once the waker is closed."""
 
     def __init__(self) -> None:
-        self._ear, self._rope = socket.socketpair()
-        self._rope.setblocking(False)
+        self._reader, self._writer = socket.socketpair()
+        self._writer.setblocking(False)
         self._lock = threading.Lock()
-        self.descriptor = self._ear.fileno()
+        self.descriptor = self._reader.fileno()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         with self._lock, suppress(OSError):
-            self._rope.send(b"!")
+            self._writer.send(b"!")
 
     def clear(self) -> None:
-        self._ear.recv(4096)
+        self._reader.recv(4096)
 
     def close(self) -> None:
         with self._lock:
-            self._rope.close()
-            self._ear.close()
+            self._writer.close()
+            self._reader.close()
 
 
 @dataclass(eq=False)
-class Line:
-    """The way to one agent. `lock` guards `push`, its use, `redialling` and writes to `problem`."""
+class AgentConnection:
+    """The way to one agent. `lock` guards `push`, its use, `reconnecting` and writes to `problem`."""
 
     member: Member
     lock: threading.Lock = field(default_factory=threading.Lock)
     push: zmq.Socket[bytes] | None = None
-    redialling: bool = False
+    reconnecting: bool = False
     problem: ConnectionProblem | None = NO_ANSWER  # None while it is connected
-    turn: int = 0  # attempts so far, which picks among a name's addresses
+    attempts: int = 0  # attempts so far, which picks among a name's addresses
 
 
 @dataclass(eq=False)
 class _Attempt:
     """One PUSH socket's life. ZeroMQ retries its address by itself meanwhile."""
 
-    line: Line
+    connection: AgentConnection
     push: zmq.Socket[bytes]
     monitor: zmq.Socket[bytes]
-    dialled: float | None = None  # when the TCP connection now under way was begun
+    connect_started: float | None = None  # when the TCP connection now under way was begun
     refusals: int = 0  # TCP connections in a row that failed at once
-    explained: bool = False  # whether it has set the line's problem
+    found_problem: bool = False  # whether it has set the connection's problem
 
 
 class Connector:
     """The thread that makes, watches and closes the PUSH sockets. An unread monitor would stall ZeroMQ's I/O."""
 
-    def __init__(self, context: Context, keys: KeyPair | None, source: str | None, wake: Callable[[], None]) -> None:
-        self._context, self._keys, self._source, self._wake = context, keys, source, wake
-        self._attempts: dict[Line, _Attempt] = {}
+    def __init__(
+        self, context: Context, keys: KeyPair | None, source_ip: str | None, on_connected: Callable[[], None]
+    ) -> None:
+        self._context, self._keys, self._source_ip, self._on_connected = context, keys, source_ip, on_connected
+        self._attempts: dict[AgentConnection, _Attempt] = {}
         self._serials = itertools.count()
         self._jobs: deque[Callable[[], None]] = deque()
         self._closed = False
-        self._bell = Bell()
+        self._waker = Waker()
         self._poller = zmq.Poller()
-        self._poller.register(self._bell.descriptor, zmq.POLLIN)
-        self._thread = threading.Thread(target=self._run, name="dialler", daemon=True)
+        self._poller.register(self._waker.descriptor, zmq.POLLIN)
+        self._thread = threading.Thread(target=self._run, name="connector", daemon=True)
         self._thread.start()
 
-    def redial(self, line: Line) -> None:
-        self._post(partial(self._start_over, line))
+    def reconnect(self, connection: AgentConnection) -> None:
+        self._post(partial(self._restart, connection))
 
     def close(self) -> None:
         self._closed = True
-        self._bell.ring()
+        self._waker.wake()
         self._thread.join()
-        self._bell.close()
+        self._waker.close()
 
     def _post(self, job: Callable[[], None]) -> None:
         self._jobs.append(job)
-        self._bell.ring()
+        self._waker.wake()
 
     def _run(self) -> None:
         try:
@@ -148,69 +150,69 @@ class Connector:
                 for attempt in self._attempts.values():
                     if attempt.monitor in ready:
                         self._read_events(attempt)
-                if self._bell.descriptor in ready:
-                    self._bell.clear()
+                if self._waker.descriptor in ready:
+                    self._waker.clear()
                     for _ in range(len(self._jobs)):
                         self._jobs.popleft()()
         finally:
-            for line in list(self._attempts):
-                with line.lock:
-                    linger = 0 if line.push is None else _LINGER_MS
-                    line.push, line.problem = None, _CLOSED
-                self._hang_up(self._attempts.pop(line), linger)
+            for connection in list(self._attempts):
+                with connection.lock:
+                    linger = 0 if connection.push is None else _LINGER_MS
+                    connection.push, connection.problem = None, _CLOSED
+                self._close_attempt(self._attempts.pop(connection), linger)
 
-    def _start_over(self, line: Line) -> None:
-        if attempt := self._attempts.pop(line, None):
-            self._hang_up(attempt, 0)
-            if not attempt.explained:
-                with line.lock:
-                    line.problem = NO_ANSWER
-        if parse_ip(line.member.host) is not None:
-            self._dial(line, [line.member.host])
+    def _restart(self, connection: AgentConnection) -> None:
+        if attempt := self._attempts.pop(connection, None):
+            self._close_attempt(attempt, 0)
+            if not attempt.found_problem:
+                with connection.lock:
+                    connection.problem = NO_ANSWER
+        if parse_ip(connection.member.host) is not None:
+            self._start_attempt(connection, [connection.member.host])
             return
-        if line.turn == 0:
-            with line.lock:
-                if line.problem == NO_ANSWER:
-                    message = f"no answer yet to the lookup of {line.member.host}: try its IP address"
-                    line.problem = ConnectionProblem(ProblemCause.LOOKUP_PENDING, message)
+        if connection.attempts == 0:
+            with connection.lock:
+                if connection.problem == NO_ANSWER:
+                    message = f"no answer yet to the lookup of {connection.member.host}: try its IP address"
+                    connection.problem = ConnectionProblem(ProblemCause.LOOKUP_PENDING, message)
         # Given a name, ZeroMQ would look it up on an I/O thread, and stall other agents' traffic meanwhile.
-        threading.Thread(target=self._resolve, args=(line,), name="lookup", daemon=True).start()
+        threading.Thread(target=self._resolve, args=(connection,), name="lookup", daemon=True).start()
 
-    def _resolve(self, line: Line) -> None:
+    def _resolve(self, connection: AgentConnection) -> None:
         try:
-            self._post(partial(self._dial, line, look_up(line.member.host)))
+            self._post(partial(self._start_attempt, connection, resolve_host(connection.member.host)))
         except OSError:
-            message = f"name not found: check the spelling of {line.member.host}, or give its IP address"
-            _settle(line, None, ConnectionProblem(ProblemCause.NAME_NOT_FOUND, message))
+            message = f"name not found: check the spelling of {connection.member.host}, or give its IP address"
+            _end_reconnect(connection, None, ConnectionProblem(ProblemCause.NAME_NOT_FOUND, message))
 
-    def _dial(self, line: Line, addresses: list[str]) -> None:
-        if self._source not in (None, "::"):
-            addresses = [ip for ip in addresses if (":" in ip) == (":" in str(self._source))]
+    def _start_attempt(self, connection: AgentConnection, addresses: list[str]) -> None:
+        if self._source_ip not in (None, "::"):
+            addresses = [ip for ip in addresses if (":" in ip) == (":" in str(self._source_ip))]
         if not addresses:
-            message = f"its address and the reply address {self._source} must both be IPv4 or both IPv6"
-            _settle(line, None, ConnectionProblem(ProblemCause.MIXED_IP_VERSIONS, message))
+            message = f"its address and the reply address {self._source_ip} must both be IPv4 or both IPv6"
+            _end_reconnect(connection, None, ConnectionProblem(ProblemCause.MIXED_IP_VERSIONS, message))
             return
-        ip = addresses[line.turn % len(addresses)]
-        line.turn += 1
+        ip = addresses[connection.attempts % len(addresses)]
+        connection.attempts += 1
         try:
-            attempt = self._connect(line, ip)
+            attempt = self._open_sockets(connection, ip)
         except zmq.ZMQError as error:
             cure = ": raise the limit with ulimit -n" if error.errno == errno.EMFILE else ""
             message = f"cannot open a socket to {ip} ({one_line(error)}){cure}"
-            _settle(line, None, ConnectionProblem(ProblemCause.SOCKET_ERROR, message))
+            _end_reconnect(connection, None, ConnectionProblem(ProblemCause.SOCKET_ERROR, message))
             return
-        self._attempts[line] = attempt
+        self._attempts[connection] = attempt
         self._poller.register(attempt.monitor, zmq.POLLIN)
         # What the last attempt found out stands until this one knows better.
-        problem = line.problem
+        problem = connection.problem
         if problem is None or problem.cause in (ProblemCause.LOOKUP_PENDING, ProblemCause.NAME_NOT_FOUND):
             problem = NO_ANSWER
-        _settle(line, attempt.push, problem)
+        _end_reconnect(connection, attempt.push, problem)
 
-    def _connect(self, line: Line, ip: str) -> _Attempt:
-        target = endpoint(ip, line.member.port)
-        if self._source is not None and self._source not in ("0.0.0.0", "::"):
-            target = f"{endpoint(self._source, 0)};{target.removeprefix('tcp://')}"
+    def _open_sockets(self, connection: AgentConnection, ip: str) -> _Attempt:
+        target = endpoint(ip, connection.member.port)
+        if self._source_ip is not None and self._source_ip not in ("0.0.0.0", "::"):
+            target = f"{endpoint(self._source_ip, 0)};{target.removeprefix('tcp://')}"
         with ExitStack() as undo:
             monitor = undo.enter_context(self._context.socket(zmq.PAIR))
             push = undo.enter_context(self._context.socket(zmq.PUSH))
@@ -221,15 +223,15 @@ class Connector:
             push.reconnect_ivl, push.reconnect_ivl_max = 50, 500
             push.ipv6 = ":" in ip
             if self._keys:
-                secure_client(push, self._keys, line.member.public_key or "")
+                secure_client(push, self._keys, connection.member.public_key or "")
             events = f"inproc://monitor-{next(self._serials)}"
             push.monitor(events, zmq.EVENT_ALL & ~zmq.EVENT_MONITOR_STOPPED)
             monitor.connect(events)
             push.connect(target)
             undo.pop_all()
-        return _Attempt(line, push, monitor)
+        return _Attempt(connection, push, monitor)
 
-    def _hang_up(self, attempt: _Attempt, linger_ms: int) -> None:
+    def _close_attempt(self, attempt: _Attempt, linger_ms: int) -> None:
         self._poller.unregister(attempt.monitor)
         # Monitoring stops first: an event that nobody can read blocks the I/O thread for good.
         attempt.push.disable_monitor()
@@ -237,38 +239,38 @@ class Connector:
         attempt.push.close(linger_ms)
 
     def _read_events(self, attempt: _Attempt) -> None:
-        line = attempt.line
+        connection = attempt.connection
         while attempt.monitor.poll(0):
             event, value = struct.unpack("=HI", attempt.monitor.recv_multipart()[0])
             if event == zmq.EVENT_CONNECT_DELAYED:
-                attempt.dialled = time.monotonic()
-            elif event == zmq.EVENT_CLOSED and attempt.dialled is not None:
-                quick = time.monotonic() - attempt.dialled < _REFUSAL_SECONDS
+                attempt.connect_started = time.monotonic()
+            elif event == zmq.EVENT_CLOSED and attempt.connect_started is not None:
+                quick = time.monotonic() - attempt.connect_started < _REFUSAL_SECONDS
                 attempt.refusals = attempt.refusals + 1 if quick else 0
             connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            problem = _explain(attempt, event, value, self._keys is not None)
+            problem = _problem_for_event(attempt, event, value, self._keys is not None)
             if event == zmq.EVENT_CONNECT_RETRIED:
-                attempt.dialled = None
-            with line.lock:
-                if not (connected or problem) or line.push is not attempt.push:
+                attempt.connect_started = None
+            with connection.lock:
+                if not (connected or problem) or connection.push is not attempt.push:
                     continue
-                line.problem, attempt.explained = problem, True
+                connection.problem, attempt.found_problem = problem, True
             if connected:
-                self._wake()
+                self._on_connected()
 
 
-def _settle(line: Line, push: zmq.Socket[bytes] | None, problem: ConnectionProblem) -> None:
-    with line.lock:
-        line.push, line.redialling, line.problem = push, False, problem
+def _end_reconnect(connection: AgentConnection, push: zmq.Socket[bytes] | None, problem: ConnectionProblem) -> None:
+    with connection.lock:
+        connection.push, connection.reconnecting, connection.problem = push, False, problem
 
 
-def _explain(attempt: _Attempt, event: int, value: int, keyed: bool) -> ConnectionProblem | None:
+def _problem_for_event(attempt: _Attempt, event: int, value: int, has_keys: bool) -> ConnectionProblem | None:
     """Return the problem that a monitor event reveals, or None if it reveals none."""
     match event:
-        case zmq.EVENT_DISCONNECTED if attempt.line.problem is None:
+        case zmq.EVENT_DISCONNECTED if attempt.connection.problem is None:
             message = "connection lost: the agent stopped or the network dropped"
             return ConnectionProblem(ProblemCause.CONNECTION_LOST, message)
-        case zmq.EVENT_CLOSED if attempt.dialled is None:
+        case zmq.EVENT_CLOSED if attempt.connect_started is None:
             message = "no route: check this machine's network, and that the reply address can reach the agent"
             return ConnectionProblem(ProblemCause.NO_ROUTE, message)
         case zmq.EVENT_CLOSED if attempt.refusals == 1:
@@ -282,13 +284,13 @@ def _explain(attempt: _Attempt, event: int, value: int, keyed: bool) -> Connecti
             message = "key refused: add this gateway's public key to `gateways` in the agent's agent.toml"
             return ConnectionProblem(ProblemCause.KEY_REFUSED, message)
         case zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL if value == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
-            if keyed:
+            if has_keys:
                 message = "the agent has none, so start it with --config and its agent.toml"
             else:
                 message = "the agent has keys, so give the gateway its cluster file with --cluster"
             return ConnectionProblem(ProblemCause.KEYS_ON_ONE_SIDE, f"keys on one side only: {message}")
         case zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
-            if keyed:
+            if has_keys:
                 message = "what listens there does not hold the agent's public_key of the cluster file"
             else:
                 message = "what listens there is not an agent, or is one that needs keys"
@@ -296,7 +298,7 @@ def _explain(attempt: _Attempt, event: int, value: int, keyed: bool) -> Connecti
     return None
 
 
-def look_up(host: str) -> list[str]:
+def resolve_host(host: str) -> list[str]:
     """A host's IP addresses, IPv4 first and in a steady order. May block; raises OSError if there are none."""
     if parse_ip(host) is not None:
         return [host]

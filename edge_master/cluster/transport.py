@@ -1,7 +1,7 @@
 """The gateway's sockets: one PUSH to each agent, and one PULL for all replies. It knows nothing of messages.
 
 ZeroMQ sockets are not thread-safe, so each has an owner. The PULL socket belongs to the caller of `receive`. A PUSH
-socket is made and closed by the dialler's thread, and in between is lent to senders under its line's lock.
+socket is made and closed by the connector's thread, and in between is lent to senders under its connection's lock.
 """
 
 import errno
@@ -15,9 +15,17 @@ import zmq
 
 from edge_agent import limits
 from edge_agent.address import endpoint, format_address, is_loopback
-from edge_agent.curve import Gatekeeper, secure_server, sender_key
+from edge_agent.curve import Authenticator, secure_server, sender_key
 from edge_agent.protocol import Buffer
-from edge_master.cluster.connector import NO_ANSWER, Bell, ConnectionProblem, Connector, Context, Line, look_up
+from edge_master.cluster.connector import (
+    NO_ANSWER,
+    AgentConnection,
+    ConnectionProblem,
+    Connector,
+    Context,
+    Waker,
+    resolve_host,
+)
 from edge_master.cluster.roster import MOST_AGENTS, Roster
 from edge_master.errors import ClusterError, one_line
 
@@ -41,9 +49,9 @@ class Transport:
     """Nothing is connected until `reconnect`. Every method but `receive` may be called from any thread."""
 
     def __init__(self, roster: Roster) -> None:
-        self._keyed = roster.keys is not None
-        self._lines = [Line(member) for member in roster.members]
-        self._receiving = threading.Lock()
+        self._has_keys = roster.keys is not None
+        self._connections = [AgentConnection(member) for member in roster.members]
+        self._receive_lock = threading.Lock()
         self._closed = False
         try:
             with ExitStack() as stack:
@@ -60,51 +68,51 @@ class Transport:
         stack.callback(context.term)
         # Three sockets an agent, and closed ones count until ZeroMQ has reaped them.
         context.set(zmq.MAX_SOCKETS, 16 * MOST_AGENTS)
-        self._bell = Bell()
-        stack.callback(self._bell.close)
+        self._waker = Waker()
+        stack.callback(self._waker.close)
         self._pull = stack.enter_context(context.socket(zmq.PULL))
         if roster.keys:
-            stack.callback(Gatekeeper(context, [member.public_key or "" for member in roster.members]).close)
+            stack.callback(Authenticator(context, [member.public_key or "" for member in roster.members]).close)
             secure_server(self._pull, roster.keys)
-        source = look_up(roster.reply[0])[0] if roster.reply else None
-        self.port = _listen(self._pull, roster, source)
+        source_ip = resolve_host(roster.reply[0])[0] if roster.reply else None
+        self.port = _bind_reply_socket(self._pull, roster, source_ip)
         self._poller = zmq.Poller()
         self._poller.register(self._pull, zmq.POLLIN)
-        self._poller.register(self._bell.descriptor, zmq.POLLIN)
-        self._connector = Connector(context, roster.keys, source, self.wake)
+        self._poller.register(self._waker.descriptor, zmq.POLLIN)
+        self._connector = Connector(context, roster.keys, source_ip, self.wake)
         stack.callback(self._connector.close)
 
     def reconnect(self, agent_index: int) -> None:
         """Drop the agent's connection with whatever is queued, and start a new one. Never blocks."""
-        line = self._lines[agent_index]
-        with line.lock:
-            if line.redialling or self._closed:
+        connection = self._connections[agent_index]
+        with connection.lock:
+            if connection.reconnecting or self._closed:
                 return
-            line.push, line.redialling, line.problem = None, True, line.problem or NO_ANSWER
-        self._connector.redial(line)
+            connection.push, connection.reconnecting, connection.problem = None, True, connection.problem or NO_ANSWER
+        self._connector.reconnect(connection)
 
     def send(self, agent_index: int, frames: Sequence[Buffer]) -> bool:
         """Queue one message, unless there is no connection or no room. Its frames must not change afterwards."""
-        line = self._lines[agent_index]
-        with line.lock:
-            if (push := line.push) is None:
+        connection = self._connections[agent_index]
+        with connection.lock:
+            if (push := connection.push) is None:
                 return False
             # A send looks for news of the connection only once a millisecond; asking for the events always does.
-            return _offer(push, frames) or (push.get(zmq.EVENTS) == zmq.POLLOUT and _offer(push, frames))
+            return _try_send(push, frames) or (push.get(zmq.EVENTS) == zmq.POLLOUT and _try_send(push, frames))
 
     def receive(self, timeout_seconds: float) -> list[Delivery]:
         """What has arrived. Returns early, perhaps with nothing, on `wake` and when an agent becomes connected."""
         deliveries: list[Delivery] = []
-        with self._receiving:
+        with self._receive_lock:
             if self._closed:
                 return deliveries
             for ready, _ in self._poller.poll(math.ceil(1000 * min(max(timeout_seconds, 0), 86400))):
                 if ready is not self._pull:
-                    self._bell.clear()
+                    self._waker.clear()
             with suppress(zmq.Again):
                 while len(deliveries) < BATCH_MESSAGES:
                     frame = self._pull.recv(_NOW, copy=False)
-                    delivery = Delivery([frame.buffer], sender_key(frame) if self._keyed else "")
+                    delivery = Delivery([frame.buffer], sender_key(frame) if self._has_keys else "")
                     while frame.more:
                         frame = self._pull.recv(_NOW, copy=False)
                         delivery.frames.append(frame.buffer)
@@ -113,21 +121,21 @@ class Transport:
 
     def wake(self) -> None:
         """Make the current `receive`, or else the next one, return at once."""
-        self._bell.ring()
+        self._waker.wake()
 
     def problem(self, agent_index: int) -> ConnectionProblem | None:
         """Return the best known reason why the agent cannot be reached, or None while it is connected."""
-        return self._lines[agent_index].problem
+        return self._connections[agent_index].problem
 
     def close(self) -> None:
         """Gives queued messages a moment to leave. A name lookup cannot be interrupted; its answer is ignored."""
         self._closed = True
         self.wake()
-        with self._receiving:
+        with self._receive_lock:
             self._resources.close()
 
 
-def _offer(push: zmq.Socket[bytes], frames: Sequence[Buffer]) -> bool:
+def _try_send(push: zmq.Socket[bytes], frames: Sequence[Buffer]) -> bool:
     last = len(frames) - 1
     for index, frame in enumerate(frames):
         try:
@@ -141,7 +149,7 @@ def _offer(push: zmq.Socket[bytes], frames: Sequence[Buffer]) -> bool:
     return True
 
 
-def _listen(pull: zmq.Socket[bytes], roster: Roster, source: str | None) -> int:
+def _bind_reply_socket(pull: zmq.Socket[bytes], roster: Roster, source_ip: str | None) -> int:
     """Bind the reply socket as narrowly as the roster allows, and return its port."""
     pull.linger = 0
     pull.maxmsgsize = limits.MESSAGE_BYTES
@@ -149,8 +157,8 @@ def _listen(pull: zmq.Socket[bytes], roster: Roster, source: str | None) -> int:
     # This side never writes, so only keep-alives free the connection of an agent that lost power.
     pull.tcp_keepalive, pull.tcp_keepalive_idle, pull.tcp_keepalive_intvl, pull.tcp_keepalive_cnt = 1, 60, 10, 6
     hosts = {member.host for member in roster.members}
-    if roster.reply and source:
-        return _bind(pull, source, roster.reply[1])
+    if roster.reply and source_ip:
+        return _bind(pull, source_ip, roster.reply[1])
     if not all(map(is_loopback, hosts)):
         return _bind(pull, "*", 0)
     port = _bind(pull, "127.0.0.1", 0)

@@ -34,7 +34,7 @@ def with_key(text: str, path: Path, address: str, public_key: str) -> str:
     members = list(parse_members(text, path))
     agent_index = [member.address for member in members].index(address)
     lines = _LINE.findall(text)
-    for number in _table(lines, agent_index):
+    for number in _table_lines(lines, agent_index):
         if _ENTRY.match(lines[number]):
             lines[number] = lines[number].replace(str(members[agent_index].public_key), public_key, 1)
     members[agent_index] = replace(members[agent_index], public_key=public_key)
@@ -47,7 +47,7 @@ def without_agent(text: str, path: Path, address: str) -> str:
     agent_index = [member.address for member in members].index(address)
     del members[agent_index]
     lines = _LINE.findall(text)
-    table = _table(lines, agent_index)
+    table = _table_lines(lines, agent_index)
     for number in table:
         if statement := _HEADER.match(lines[number]) or _ENTRY.match(lines[number]):
             rest = lines[number][statement.end() :]
@@ -86,7 +86,7 @@ def rewrite(path: Path, data: bytes) -> None:
         Path(name).unlink(missing_ok=True)
 
 
-def _table(lines: Sequence[str], agent_index: int) -> range:
+def _table_lines(lines: Sequence[str], agent_index: int) -> range:
     """The numbers of the lines from an agent's header to the next header of any table."""
     starts = [number for number, line in enumerate(lines) if _HEADER.match(line)]
     if agent_index >= len(starts):

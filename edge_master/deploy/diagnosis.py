@@ -12,7 +12,7 @@ from edge_agent.protocol import Health
 from edge_master.cluster.connector import ProblemCause
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import PortTakenError, Transport
-from edge_master.deploy.ping import PingResult, key_owners, sound
+from edge_master.deploy.ping import PingResult, find_key_owners, ping_agents
 from edge_master.errors import printable
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Examined:
+class AgentDiagnosis:
     """One agent. What it did not report, or could not be measured, is None."""
 
     address: str
@@ -48,31 +48,38 @@ class Examined:
     problems: tuple[Problem, ...] = ()
 
 
-def examine(roster: Roster, seconds: float, *, connect: Callable[[Roster], Transport] = Transport) -> list[Examined]:
+def examine(
+    roster: Roster, seconds: float, *, connect: Callable[[Roster], Transport] = Transport
+) -> list[AgentDiagnosis]:
     """Every agent, in the roster's order. It waits up to `seconds` for those that are absent, so they may be starting.
 
     Raises ClusterError only if this machine cannot take replies.
     """
-    with closing(_open(roster, connect)) as transport:
-        echoes = sound(roster, transport, seconds)
-    pairs = list(zip(roster.members, echoes, strict=True))
-    strangers = [member for member, echo in pairs if not echo.status and echo.cause is ProblemCause.HANDSHAKE_FAILED]
-    owners = key_owners(roster, strangers, seconds)
-    present = {member: echo for member, echo in pairs if echo.status}
-    examined = []
-    for member, echo in pairs:
-        if echo.status:
-            agent = _readings(member, echo, echo.status)
-            problems = (*_twins(member, present), *_ailments(agent, echo.status.health))
+    with closing(_open_transport(roster, connect)) as transport:
+        results = ping_agents(roster, transport, seconds)
+    pairs = list(zip(roster.members, results, strict=True))
+    mismatched = [
+        member for member, result in pairs if not result.status and result.cause is ProblemCause.HANDSHAKE_FAILED
+    ]
+    owners = find_key_owners(roster, mismatched, seconds)
+    present = {member: result for member, result in pairs if result.status}
+    diagnoses = []
+    for member, result in pairs:
+        if result.status:
+            agent = _reachable_agent(member, result, result.status)
+            problems = (*_duplicates(member, present), *_health_problems(agent, result.status.health))
         elif owner := owners.get(member):
-            agent, problems = Examined(member.address), (_borrowed_key(owner, cloned=owner in present),)
+            agent, problems = AgentDiagnosis(member.address), (_other_agents_key(owner, cloned=owner in present),)
         else:
-            agent, problems = Examined(member.address), (_absence(roster, member, echo, transport.port),)
-        examined.append(replace(agent, problems=problems))
-    return examined
+            agent, problems = (
+                AgentDiagnosis(member.address),
+                (_why_unreachable(roster, member, result, transport.port),),
+            )
+        diagnoses.append(replace(agent, problems=problems))
+    return diagnoses
 
 
-def _open(roster: Roster, connect: Callable[[Roster], Transport]) -> Transport:
+def _open_transport(roster: Roster, connect: Callable[[Roster], Transport]) -> Transport:
     """A running gateway may hold the fixed reply port. The next one stands in, as a firewall can be told of that."""
     if roster.reply is None:
         return connect(roster)
@@ -87,14 +94,14 @@ def _open(roster: Roster, connect: Callable[[Roster], Transport]) -> Transport:
     return transport
 
 
-def _absence(roster: Roster, member: Member, echo: PingResult, port: int) -> Problem:
-    if echo.protocol is not None:
-        cause = f"the agent speaks protocol version {echo.protocol} and the gateway version {protocol.VERSION}"
+def _why_unreachable(roster: Roster, member: Member, result: PingResult, port: int) -> Problem:
+    if result.protocol is not None:
+        cause = f"the agent speaks protocol version {result.protocol} and the gateway version {protocol.VERSION}"
         return Problem("protocol mismatch", cause, _SAME_RELEASE)
-    if not echo.obstacle:
-        return _silence(roster.reply[1] if roster.reply else 0, port)
+    if not result.problem:
+        return _blocked_reply_port(roster.reply[1] if roster.reply else 0, port)
     keyed = roster.keys is not None
-    match echo.obstacle.cause:
+    match result.problem.cause:
         case ProblemCause.NAME_NOT_FOUND | ProblemCause.LOOKUP_PENDING:
             cure = "check the spelling, or give the IP address: `edge-master discover` lists those nearby"
             return Problem("name not found", f"this machine cannot look up {member.host}", cure)
@@ -131,10 +138,10 @@ def _absence(roster: Roster, member: Member, echo: PingResult, port: int) -> Pro
             cure = "use --cluster, and check the port"
             return Problem("handshake failed", "what listens there needs keys, or is not an agent", cure)
         case ProblemCause.MIXED_IP_VERSIONS | ProblemCause.SOCKET_ERROR | ProblemCause.CLOSED:
-            return Problem("cannot connect", printable(str(echo.obstacle)), "correct that on the gateway")
+            return Problem("cannot connect", printable(str(result.problem)), "correct that on the gateway")
 
 
-def _silence(fixed: int, port: int) -> Problem:
+def _blocked_reply_port(fixed: int, port: int) -> Problem:
     """The agent took the connection, and its own to the gateway never came."""
     cause = f"the agent is connected, but its replies do not reach port {port} of the gateway"
     if fixed in (0, port):
@@ -149,22 +156,22 @@ def _silence(fixed: int, port: int) -> Problem:
     )
 
 
-def _borrowed_key(owner: Member, *, cloned: bool) -> Problem:
+def _other_agents_key(owner: Member, *, cloned: bool) -> Problem:
     if cloned:
         return Problem("cloned identity", f"it holds the same key as {owner.address}, as a copied card does", _OWN_KEY)
     cure = f"if the devices changed places, correct the addresses in the cluster file; else {_OWN_KEY}"
     return Problem("wrong device", f"it holds the key that the cluster file lists for {owner.address}", cure)
 
 
-def _twins(member: Member, present: Mapping[Member, PingResult]) -> Iterator[Problem]:
+def _duplicates(member: Member, present: Mapping[Member, PingResult]) -> Iterator[Problem]:
     def identity(each: Member) -> str | None:
         status = present[each].status
         return status.identity if status else None
 
-    run = present[member].run
-    if same := [each for each in present if each != member and present[each].run == run]:
+    run_id = present[member].run_id
+    if same := [each for each in present if each != member and present[each].run_id == run_id]:
         yield Problem("listed twice", f"it is the same agent as {_names(same)}", "keep only one of these addresses")
-    others = [each for each in present if present[each].run != run]
+    others = [each for each in present if present[each].run_id != run_id]
     if clones := [each for each in others if identity(each) == identity(member)]:
         cause = f"its state folder is a copy of that of {_names(clones)}, as on a copied card"
         cure = "on all but one of them, delete fcdcc-store.json from the state folder and restart the agent"
@@ -177,16 +184,16 @@ def _names(members: Sequence[Member]) -> str:
     return members[0].address + (f" and {len(members) - 1} more" if len(members) > 1 else "")
 
 
-def _readings(member: Member, echo: PingResult, status: protocol.Status) -> Examined:
+def _reachable_agent(member: Member, result: PingResult, status: protocol.Status) -> AgentDiagnosis:
     health = status.health
     host, flags = health.get("host"), _count(health, "throttled")
-    return Examined(
+    return AgentDiagnosis(
         member.address,
         reachable=True,
         host=printable(host, 64) if isinstance(host, str) else None,
         version=printable(status.version, 40),
-        round_trip_ms=echo.round_trip and round(echo.round_trip * 1e3, 2),
-        link_mbit_s=echo.rate and round(echo.rate * 8 / 1e6, 1),
+        round_trip_ms=result.round_trip and round(result.round_trip * 1e3, 2),
+        link_mbit_s=result.rate and round(result.rate * 8 / 1e6, 1),
         load=_number(health, "load"),
         memory_available=_count(health, "memory_available"),
         memory_total=_count(health, "memory_total"),
@@ -195,7 +202,7 @@ def _readings(member: Member, echo: PingResult, status: protocol.Status) -> Exam
     )
 
 
-def _ailments(agent: Examined, health: Health) -> Iterator[Problem]:
+def _health_problems(agent: AgentDiagnosis, health: Health) -> Iterator[Problem]:
     if agent.version != __version__:
         cause = f"the agent is release {agent.version} and the gateway {__version__}"
         yield Problem("release mismatch", cause, _SAME_RELEASE)

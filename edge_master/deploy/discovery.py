@@ -35,14 +35,14 @@ _A, _PTR, _AAAA, _SRV, _INTERNET, _QUERY = 1, 12, 28, 33, 1, 0
 
 
 @dataclass(frozen=True)
-class Found:
+class DiscoveredAgent:
     name: str  # fit for a terminal
     host: str | None  # None unless it is a well-formed host name
     port: int
     addresses: tuple[str, ...]  # at least one; IPv4 first
 
 
-def discover(seconds: float) -> list[Found]:
+def discover(seconds: float) -> list[DiscoveredAgent]:
     """What answers within `seconds`, on every interface, in order of name."""
     records = _Records()
     with _open() as zeroconf:
@@ -51,14 +51,14 @@ def discover(seconds: float) -> list[Found]:
         while (left := deadline - time.monotonic()) > 0:
             # ServiceBrowser would list the answers that it has, which silences every other device of the same name.
             query = DNSOutgoing(_QUERY)
-            for name, kind in [(SERVICE, _PTR), *records.lacking()[:_MOST_QUESTIONS]]:
+            for name, kind in [(SERVICE, _PTR), *records.open_questions()[:_MOST_QUESTIONS]]:
                 query.add_question(DNSQuestion(name, kind, _INTERNET))
             zeroconf.send(query)
             time.sleep(min(left, _ASK_SECONDS))
     return records.found()
 
 
-def shares_a_name(each: Found, everyone: Sequence[Found]) -> bool:
+def shares_a_name(each: DiscoveredAgent, everyone: Sequence[DiscoveredAgent]) -> bool:
     """Avahi numbers namesakes in the order that they start, so such a name may be another device's tomorrow."""
 
     def stem(host: str | None) -> str:
@@ -69,7 +69,7 @@ def shares_a_name(each: Found, everyone: Sequence[Found]) -> bool:
     return plain == "raspberrypi.local" or (plain in family and len(family) > 1)
 
 
-def best_address(each: Found, everyone: Sequence[Found]) -> str:
+def best_address(each: DiscoveredAgent, everyone: Sequence[DiscoveredAgent]) -> str:
     """How to name it to the other commands. A name of its own outlasts a change of IP address."""
     host = each.host if each.host and not shares_a_name(each, everyone) else each.addresses[0]
     return host if each.port == DEFAULT_PORT else format_address(host, each.port)
@@ -93,7 +93,7 @@ class _Records(RecordUpdateListener):
         self._lock = threading.Lock()
         self._names: dict[str, None] = {}
         self._services: dict[tuple[str, str, int], None] = {}  # name, host and port
-        self._claims: dict[tuple[str, IPv4Address | IPv6Address], None] = {}  # host and address, the latest last
+        self._addresses: dict[tuple[str, IPv4Address | IPv6Address], None] = {}  # host and address, the latest last
 
     def async_update_records(self, zc: Zeroconf, now: float, records: list[RecordUpdate]) -> None:
         with self._lock:
@@ -101,36 +101,38 @@ class _Records(RecordUpdateListener):
                 if record.is_expired(now):  # most often the goodbye of a device that is changing its name
                     continue
                 if isinstance(record, DNSPointer) and record.key == SERVICE:
-                    _note(self._names, record.alias)
+                    _remember(self._names, record.alias)
                 elif isinstance(record, DNSService) and record.key.endswith(f".{SERVICE}") and record.port:
-                    _note(self._services, (record.name, record.server.lower(), record.port))
+                    _remember(self._services, (record.name, record.server.lower(), record.port))
                 elif isinstance(record, DNSAddress) and len(record.address) in (4, 16):
-                    _note(self._claims, (record.key, ip_address(record.address)))
+                    _remember(self._addresses, (record.key, ip_address(record.address)))
 
-    def lacking(self) -> list[tuple[str, int]]:
+    def open_questions(self) -> list[tuple[str, int]]:
         """Questions for what a responder did not add to its answer by itself."""
         with self._lock:
             names = self._names.keys() - {name for name, _, _ in self._services}
-            hosts = {host for _, host, _ in self._services} - {host for host, _ in self._claims}
+            hosts = {host for _, host, _ in self._services} - {host for host, _ in self._addresses}
         questions = [*((name, _SRV) for name in names), *((host, kind) for host in hosts for kind in (_A, _AAAA))]
         # Bytes that were not UTF-8 grow in decoding, past what a label can hold.
         return [(name, kind) for name, kind in questions if all(len(part.encode()) < 64 for part in name.split("."))]
 
-    def found(self) -> list[Found]:
+    def found(self) -> list[DiscoveredAgent]:
         with self._lock:
             hosts = {host for _, host, _ in self._services}
             # A device that was renamed meanwhile takes its address with it.
-            owners = {ip: host for host, ip in self._claims if host in hosts and _is_usable(ip)}
+            owners = {ip: host for host, ip in self._addresses if host in hosts and _is_usable(ip)}
             services = sorted(self._services, key=lambda service: (service[1].split("."), service))
         found = []
         for name, host, port in services:
             ips = sorted((ip for ip, owner in owners.items() if owner == host), key=lambda ip: (ip.version, ip))
             if ips := [ip for ip in ips if not ip.is_loopback] or ips:
-                found.append(Found(printable(name[: -len(SERVICE) - 1]), _host(host), port, tuple(map(str, ips))))
+                found.append(
+                    DiscoveredAgent(printable(name[: -len(SERVICE) - 1]), _host(host), port, tuple(map(str, ips)))
+                )
         return found
 
 
-def _note(table: dict[_Key, None], key: _Key) -> None:
+def _remember(table: dict[_Key, None], key: _Key) -> None:
     table.pop(key, None)
     if len(table) < _MOST_RECORDS:
         table[key] = None

@@ -39,7 +39,7 @@ NEXT_KEY = f"{AGENT_KEY}.new"
 
 
 @dataclass(frozen=True)
-class Staged:
+class StagedFiles:
     """What one device is to be given."""
 
     member: Member  # with the key that it will have
@@ -49,7 +49,7 @@ class Staged:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _as_cluster_error() -> Iterator[None]:
     try:
         yield
     except (TomlError, ConfigError) as error:
@@ -62,7 +62,7 @@ def _explained() -> Iterator[None]:
 def open_keyring(out: Path) -> Iterator["Keyring"]:
     """Checks the cluster file, and keeps other roll-outs off the folder."""
     made = not out.exists()
-    with _explained():
+    with _as_cluster_error():
         out.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = os.open(out, os.O_RDONLY)
     try:
@@ -85,11 +85,11 @@ class Keyring:
     def __init__(self, out: Path) -> None:
         self.out, self.path = out, out / CLUSTER_FILE
 
-    @_explained()
+    @_as_cluster_error()
     def cluster(self) -> ClusterFile:
         return keyed_cluster(self.out)
 
-    @_explained()
+    @_as_cluster_error()
     def check(self) -> None:
         """Refuse now what could not be recorded once a device has changed."""
         cluster = self.cluster()
@@ -102,8 +102,8 @@ class Keyring:
         if self.path.exists():
             cluster_edit.with_agents(read_text(self.path)[0], self.path, [Member("check", 1, cluster.keys.public)])
 
-    @_explained()
-    def stage(self, member: Member, held: str, *, renew: bool) -> Staged:
+    @_as_cluster_error()
+    def stage(self, member: Member, held: str, *, renew: bool) -> StagedFiles:
         """Make whatever keys the device lacks. `held` is the public key that it has now, if any."""
         cluster = self.cluster()
         assert cluster.keys and cluster.key_file
@@ -127,10 +127,10 @@ class Keyring:
         if renew and known and not (folder / NEXT_KEY).exists():
             write_key_file(folder / NEXT_KEY, new_keys())
         key_file = folder / (NEXT_KEY if (folder / NEXT_KEY).exists() else AGENT_KEY)
-        return Staged(replace(member, public_key=read_key_file(key_file).public), folder, config, key_file)
+        return StagedFiles(replace(member, public_key=read_key_file(key_file).public), folder, config, key_file)
 
-    @_explained()
-    def commit(self, staged: Staged) -> None:
+    @_as_cluster_error()
+    def commit(self, staged: StagedFiles) -> None:
         """The device now runs with what was staged."""
         member = staged.member
         listed = _listed(self.cluster(), member)
@@ -147,7 +147,7 @@ class Keyring:
         if (config := self._config(path, member)) != path.read_bytes():
             cluster_edit.rewrite(path, config)
 
-    @_explained()
+    @_as_cluster_error()
     def forget(self, member: Member) -> bool:
         """Remove an agent's table and keys. Whether there was anything to remove."""
         cluster = self.cluster()
@@ -165,13 +165,13 @@ class Keyring:
             folder.rmdir()
         return True
 
-    @_explained()
+    @_as_cluster_error()
     def begin_gateway_key(self) -> None:
         """Does nothing while an earlier replacement is unfinished."""
         if self.path.exists() and not (self._gateway_key("new") or self._gateway_key("old")):
             write_key_file(self._gateway_file("new"), new_keys())
 
-    @_explained()
+    @_as_cluster_error()
     def awaited(self) -> list[str]:
         """The agents that hold up the replacement of the gateway's key."""
         new, old = self._gateway_key("new"), self._gateway_key("old")
@@ -186,7 +186,7 @@ class Keyring:
             late.append(member.address)
         return late
 
-    @_explained()
+    @_as_cluster_error()
     def switch_gateway_key(self) -> bool:
         """Take up the next key, if there is one and every agent admits it."""
         if not self._gateway_key("new") or self.awaited():
@@ -205,7 +205,7 @@ class Keyring:
         os.replace(self._gateway_file("new"), current)
         return True
 
-    @_explained()
+    @_as_cluster_error()
     def retire_gateway_key(self) -> bool:
         """Delete the former key, if there is one and no agent admits it any more."""
         if self._gateway_key("new") or not self._gateway_key("old") or self.awaited():

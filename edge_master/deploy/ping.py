@@ -23,11 +23,11 @@ _PINGS = 5
 _PADDING_BYTES = 240_000  # a header takes 256 KiB
 _BURSTS = ((1, _PADDING_BYTES // 4), (1, _PADDING_BYTES), (4, _PADDING_BYTES), (4, _PADDING_BYTES))  # count, size
 _LONG_BURST_SECONDS = 0.02  # one that takes this long is measure enough, and a larger would hold up frames
-_BURST_PATIENCE_SECONDS = 1.0
-_GREETING_SECONDS = 0.5
-_TICK_SECONDS = 0.05
-_KEY_TRIALS = 64  # each takes five file descriptors
-_FINAL = (ProblemCause.KEY_REFUSED, ProblemCause.KEYS_ON_ONE_SIDE)  # waiting does not mend these
+_BURST_TIMEOUT_SECONDS = 1.0
+_HELLO_SECONDS = 0.5
+_POLL_SECONDS = 0.05
+_MOST_HANDSHAKES = 64  # each takes five file descriptors
+_PERMANENT_CAUSES = (ProblemCause.KEY_REFUSED, ProblemCause.KEYS_ON_ONE_SIDE)  # waiting does not mend these
 # An agent may hang up before its greeting is read. ZeroMQ's next tries then find the better reason.
 _HANDSHAKE_SECONDS = 0.5
 
@@ -38,48 +38,50 @@ class PingResult:
 
     agent_index: int
     status: Status | None = None
-    run: str = ""  # the id of this run of the agent
+    run_id: str = ""  # the id of this run_id of the agent
     protocol: int | None = None  # its protocol version, if that is not ours
-    obstacle: ConnectionProblem | None = None  # the transport's reason why there is no connection
-    since: float = 0.0  # when that reason was first seen
-    trips: list[float] = field(default_factory=list)
+    problem: ConnectionProblem | None = None  # the transport's reason why there is no connection
+    problem_since: float = 0.0  # when that reason was first seen
+    round_trips: list[float] = field(default_factory=list)
     rate: float | None = None  # bytes/s from the gateway to the agent
     serial: int = 0  # of the last Hello sent
-    heard: float = 0.0
+    answered_at: float = 0.0
 
     @property
     def cause(self) -> ProblemCause | None:
-        return self.obstacle.cause if self.obstacle else None
+        return self.problem.cause if self.problem else None
 
     @property
     def round_trip(self) -> float | None:
-        return statistics.median_low(self.trips) if self.trips else None
+        return statistics.median_low(self.round_trips) if self.round_trips else None
 
     @property
     def caught_up(self) -> bool:
         return self.status is not None and self.status.serial == self.serial
 
 
-def sound(roster: Roster, transport: Transport, seconds: float) -> list[PingResult]:
+def ping_agents(roster: Roster, transport: Transport, seconds: float) -> list[PingResult]:
     """Wait up to `seconds` for the agents to answer, then time those that did for at most as long again."""
-    sounding = _Sounding(roster, transport)
+    pinger = _Pinger(roster, transport)
     try:
-        sounding.gather(time.monotonic() + seconds)
+        pinger.wait_for_answers(time.monotonic() + seconds)
         start = time.monotonic()
-        sounding.time_trips(start + seconds / 2)
-        for echo in sounding.echoes:  # in turn, as they may share one link
-            sounding.time_link(echo, start + seconds)
+        pinger.time_round_trips(start + seconds / 2)
+        for result in pinger.results:  # in turn, as they may share one link
+            pinger.time_link(result, start + seconds)
     finally:
-        sounding.leave()
-    return sounding.echoes
+        pinger.say_bye()
+    return pinger.results
 
 
-def key_owners(roster: Roster, strangers: Sequence[Member], seconds: float) -> dict[Member, Member]:
+def find_key_owners(roster: Roster, mismatched: Sequence[Member], seconds: float) -> dict[Member, Member]:
     """For each agent that lacks its own key, the member whose key it holds, if any. Only handshakes are made."""
-    trials = [(each, owner) for each in strangers for owner in roster.members if owner.public_key != each.public_key]
-    if not (trials := trials[:_KEY_TRIALS]):
+    candidates = [
+        (each, owner) for each in mismatched for owner in roster.members if owner.public_key != each.public_key
+    ]
+    if not (candidates := candidates[:_MOST_HANDSHAKES]):
         return {}
-    members = tuple(replace(each, public_key=owner.public_key) for each, owner in trials)
+    members = tuple(replace(each, public_key=owner.public_key) for each, owner in candidates)
     agent_indices = range(len(members))
     with closing(Transport(Roster(members, roster.keys, roster.reply and (roster.reply[0], 0)))) as transport:
         for agent_index in agent_indices:
@@ -88,108 +90,111 @@ def key_owners(roster: Roster, strangers: Sequence[Member], seconds: float) -> d
         while time.monotonic() < deadline and any(
             problem and problem.cause.undecided for problem in map(transport.problem, agent_indices)
         ):
-            transport.receive(_TICK_SECONDS)
-        return dict(trials[agent_index] for agent_index in agent_indices if not transport.problem(agent_index))
+            transport.receive(_POLL_SECONDS)
+        return dict(candidates[agent_index] for agent_index in agent_indices if not transport.problem(agent_index))
 
 
-class _Sounding:
+class _Pinger:
     def __init__(self, roster: Roster, transport: Transport) -> None:
-        self.echoes = [PingResult(agent_index) for agent_index in range(len(roster.members))]
+        self.results = [PingResult(agent_index) for agent_index in range(len(roster.members))]
         self._roster, self._transport = roster, transport
         self._id = secrets.token_hex(16)
 
-    def gather(self, deadline: float) -> None:
-        for echo in self.echoes:
-            self._transport.reconnect(echo.agent_index)
-        dialled, greeted = time.monotonic(), dict.fromkeys(self.echoes, -math.inf)
+    def wait_for_answers(self, deadline: float) -> None:
+        for result in self.results:
+            self._transport.reconnect(result.agent_index)
+        reconnected_at, hello_sent_at = time.monotonic(), dict.fromkeys(self.results, -math.inf)
         while (waiting := list(self._undecided())) and (now := time.monotonic()) < deadline:
             # Dialling again tries a name's next address. Too near the end, it would only wipe out the reason.
-            if now - dialled >= SILENCE_SECONDS and deadline - now > 1:
-                dialled = now
-                for echo in waiting:
-                    if echo.obstacle:
-                        self._transport.reconnect(echo.agent_index)
-            for echo in waiting:
-                if now - greeted[echo] >= _GREETING_SECONDS and self._greet(echo):
-                    greeted[echo] = now
-            self._listen(now + _TICK_SECONDS)
+            if now - reconnected_at >= SILENCE_SECONDS and deadline - now > 1:
+                reconnected_at = now
+                for result in waiting:
+                    if result.problem:
+                        self._transport.reconnect(result.agent_index)
+            for result in waiting:
+                if now - hello_sent_at[result] >= _HELLO_SECONDS and self._send_hello(result):
+                    hello_sent_at[result] = now
+            self._receive(now + _POLL_SECONDS)
 
-    def time_trips(self, deadline: float) -> None:
+    def time_round_trips(self, deadline: float) -> None:
         """Each agent goes at its own pace, so that a slow one does not hold up the rest."""
         sent: dict[PingResult, float] = {}
-        waiting = [echo for echo in self.echoes if echo.status]
+        waiting = [result for result in self.results if result.status]
         while waiting and time.monotonic() < deadline:
-            for echo in list(waiting):
-                if echo in sent and echo.caught_up:
-                    echo.trips.append(echo.heard - sent.pop(echo))
-                if echo not in sent:
-                    sent[echo] = time.monotonic()
-                    if len(echo.trips) == _PINGS or not self._greet(echo):
-                        waiting.remove(echo)
+            for result in list(waiting):
+                if result in sent and result.caught_up:
+                    result.round_trips.append(result.answered_at - sent.pop(result))
+                if result not in sent:
+                    sent[result] = time.monotonic()
+                    if len(result.round_trips) == _PINGS or not self._send_hello(result):
+                        waiting.remove(result)
             if waiting:
-                self._listen(deadline)
+                self._receive(deadline)
 
-    def time_link(self, echo: PingResult, deadline: float) -> None:
+    def time_link(self, result: PingResult, deadline: float) -> None:
         """Bursts of growing size. Other traffic and TCP's slow start only add time, so the best counts."""
         best = 0.0
-        for count, size in _BURSTS if echo.trips else ():
+        for count, size in _BURSTS if result.round_trips else ():
             start = time.monotonic()
-            if start >= deadline or not all(self._greet(echo, size) for _ in range(count)):
+            if start >= deadline or not all(self._send_hello(result, size) for _ in range(count)):
                 return
-            if not self._until(lambda: echo.caught_up, min(deadline, start + _BURST_PATIENCE_SECONDS)):
+            if not self._receive_until(lambda: result.caught_up, min(deadline, start + _BURST_TIMEOUT_SECONDS)):
                 return
-            seconds = max(echo.heard - start - min(echo.trips), (echo.heard - start) / 2)
-            echo.rate = max(best, count * size / seconds)
+            seconds = max(result.answered_at - start - min(result.round_trips), (result.answered_at - start) / 2)
+            result.rate = max(best, count * size / seconds)
             if size == _PADDING_BYTES:  # a smaller burst is too coarse, and counts only on a link too slow for more
-                best = echo.rate
+                best = result.rate
                 if seconds > _LONG_BURST_SECONDS:
                     return
 
-    def leave(self) -> None:
-        for echo in self.echoes:
-            self._transport.send(echo.agent_index, protocol.pack(self._envelope(echo), Bye()))
+    def say_bye(self) -> None:
+        for result in self.results:
+            self._transport.send(result.agent_index, protocol.pack(self._envelope(result), Bye()))
 
     def _undecided(self) -> Iterator[PingResult]:
-        for echo in self.echoes:
-            if echo.status or echo.protocol is not None or echo.cause in _FINAL:
+        for result in self.results:
+            if result.status or result.protocol is not None or result.cause in _PERMANENT_CAUSES:
                 continue
-            if (obstacle := self._transport.problem(echo.agent_index)) != echo.obstacle:
-                echo.obstacle, echo.since = obstacle, time.monotonic()
-            if echo.cause is not ProblemCause.HANDSHAKE_FAILED or time.monotonic() - echo.since < _HANDSHAKE_SECONDS:
-                yield echo
+            if (problem := self._transport.problem(result.agent_index)) != result.problem:
+                result.problem, result.problem_since = problem, time.monotonic()
+            if (
+                result.cause is not ProblemCause.HANDSHAKE_FAILED
+                or time.monotonic() - result.problem_since < _HANDSHAKE_SECONDS
+            ):
+                yield result
 
-    def _envelope(self, echo: PingResult) -> Envelope:
-        return Envelope(self._id, echo.agent_index, self._transport.port)
+    def _envelope(self, result: PingResult) -> Envelope:
+        return Envelope(self._id, result.agent_index, self._transport.port)
 
-    def _greet(self, echo: PingResult, padding: int = 0) -> bool:
+    def _send_hello(self, result: PingResult, padding: int = 0) -> bool:
         sent = self._transport.send(
-            echo.agent_index, protocol.pack(self._envelope(echo), Hello(echo.serial + 1), padding)
+            result.agent_index, protocol.pack(self._envelope(result), Hello(result.serial + 1), padding)
         )
-        echo.serial += sent
+        result.serial += sent
         return sent
 
-    def _until(self, done: Callable[[], bool], deadline: float) -> bool:
+    def _receive_until(self, done: Callable[[], bool], deadline: float) -> bool:
         while not done() and time.monotonic() < deadline:
-            self._listen(deadline)
+            self._receive(deadline)
         return done()
 
-    def _listen(self, deadline: float) -> None:
+    def _receive(self, deadline: float) -> None:
         deliveries = self._transport.receive(deadline - time.monotonic())
         now = time.monotonic()
         for delivery in deliveries:
             try:
                 envelope, message = protocol.unpack(delivery.frames)
             except protocol.VersionError as error:
-                if echo := self._sender(error.envelope, delivery):
-                    echo.protocol = error.version
+                if result := self._sender(error.envelope, delivery):
+                    result.protocol = error.version
             except protocol.ProtocolError:
                 continue
             else:
-                if isinstance(message, Status) and (echo := self._sender(envelope, delivery)):
-                    echo.status, echo.run, echo.heard = message, envelope.agent, now
+                if isinstance(message, Status) and (result := self._sender(envelope, delivery)):
+                    result.status, result.run_id, result.answered_at = message, envelope.agent, now
 
     def _sender(self, envelope: Envelope, delivery: Delivery) -> PingResult | None:
-        if envelope.gateway != self._id or envelope.seat >= len(self.echoes):
+        if envelope.gateway != self._id or envelope.seat >= len(self.results):
             return None
         pinned = self._roster.members[envelope.seat].public_key or ""
-        return self.echoes[envelope.seat] if delivery.key == pinned else None
+        return self.results[envelope.seat] if delivery.key == pinned else None

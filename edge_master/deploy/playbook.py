@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from edge_master.deploy.bundle import provisioning_folder
-from edge_master.deploy.ssh import Target
+from edge_master.deploy.ssh import SshTarget
 from edge_master.errors import ClusterError
 
 PASSWORD_FILE = "ANSIBLE_BECOME_PASSWORD_FILE"
@@ -41,7 +41,7 @@ pipelining = true
 
 
 @dataclass
-class Run:
+class HostResult:
     """One host's part in one run of the playbook."""
 
     changed: bool = False
@@ -57,7 +57,7 @@ def require_ansible() -> None:
 
 
 @contextmanager
-def open_playbook(ssh_arguments: Sequence[str], progress: Callable[[Target, str], None]) -> Iterator["Playbook"]:
+def open_playbook(ssh_arguments: Sequence[str], progress: Callable[[SshTarget, str], None]) -> Iterator["Playbook"]:
     # Ansible and ssh both expand marks in a path, and the path of a socket has little room.
     plain = re.fullmatch(r"[\w/.-]{1,40}", tempfile.gettempdir(), re.ASCII)
     with tempfile.TemporaryDirectory(prefix="fcdcc-", dir=None if plain else "/tmp") as scratch:
@@ -73,20 +73,20 @@ def open_playbook(ssh_arguments: Sequence[str], progress: Callable[[Target, str]
 class Playbook:
     scratch: Path  # private, and with a plain name: users' files reach Ansible through links in here
     ssh_arguments: Sequence[str]
-    progress: Callable[[Target, str], None]
+    progress: Callable[[SshTarget, str], None]
     sudo_password: str = field(default="", repr=False)
 
-    def run(self, hosts: Mapping[Target, Mapping[str, str]], tags: str = "all") -> dict[Target, Run]:
+    def run(self, hosts: Mapping[SshTarget, Mapping[str, str]], tags: str = "all") -> dict[SshTarget, HostResult]:
         """`hosts` has each host's variables."""
         if not hosts:
             return {}
         names = {f"device{number}": target for number, target in enumerate(hosts)}
-        runs, finished = {target: Run() for target in hosts}, set()
+        runs, finished = {target: HostResult() for target in hosts}, set()
         (self.scratch / "ansible.cfg").write_text(_CONFIG.format(scratch=self.scratch))
         inventory = self.scratch / "inventory.yml"
         inventory.write_text(self._inventory(names, hosts), encoding="utf-8")
-        with tempfile.TemporaryFile("w+", errors="replace", dir=self.scratch) as complaints:
-            with self._started(inventory, tags, complaints.fileno()) as lines:
+        with tempfile.TemporaryFile("w+", errors="replace", dir=self.scratch) as stderr:
+            with self._started(inventory, tags, stderr.fileno()) as lines:
                 for event in _events(lines):
                     target = names[event["host"]]
                     run = runs[target]
@@ -97,13 +97,13 @@ class Playbook:
                         finished.add(target)
                     elif event.get("changed"):
                         self.progress(target, event["task"])
-            complaints.seek(0)
-            last_words = " ".join(complaints.read().split())[-400:]
+            stderr.seek(0)
+            stderr_tail = " ".join(stderr.read().split())[-400:]
         for target in runs.keys() - finished:
-            runs[target].failure = runs[target].failure or f"Ansible stopped early: {last_words}"
+            runs[target].failure = runs[target].failure or f"Ansible stopped early: {stderr_tail}"
         return runs
 
-    def _inventory(self, names: Mapping[str, Target], hosts: Mapping[Target, Mapping[str, str]]) -> str:
+    def _inventory(self, names: Mapping[str, SshTarget], hosts: Mapping[SshTarget, Mapping[str, str]]) -> str:
         """No name that a user typed is a host's name here, and !unsafe keeps every value from being a template."""
         arguments = [*self.ssh_arguments, *(word for option in _SSH_OPTIONS for word in ("-o", option))]
         arguments += ["-o", f"ControlPath={self.scratch}/ssh/%C"]

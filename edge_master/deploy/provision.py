@@ -20,9 +20,9 @@ from edge_master.deploy.bundle import build_bundle
 from edge_master.deploy.diagnosis import examine
 from edge_master.deploy.keyring import Keyring, open_keyring
 from edge_master.deploy.keys import AGENT_CONFIG, AGENT_KEY
-from edge_master.deploy.playbook import Playbook, Run, open_playbook, require_ansible
+from edge_master.deploy.playbook import HostResult, Playbook, open_playbook, require_ansible
 from edge_master.deploy.smoke_test import smoke_test
-from edge_master.deploy.ssh import Target, ask_about_host_key, find_target, ssh_arguments
+from edge_master.deploy.ssh import SshTarget, ask_about_host_key, find_target, ssh_arguments
 from edge_master.errors import ClusterError, FcdccError, OptionError
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ _PROGRESS = {"Upload the bundle and the key": "uploaded; installing"}
 
 
 @dataclass(frozen=True)
-class Request:
+class RolloutRequest:
     hosts: Sequence[str]
     out: Path
     ssh_options: Sequence[str] = ()
@@ -43,10 +43,10 @@ class Request:
 
 
 @dataclass
-class Device:
+class DeviceProgress:
     """What has become of one host so far."""
 
-    target: Target
+    target: SshTarget
     member: Member
     facts: dict[str, str] = field(default_factory=dict)  # from the role's probe.sh
     done: str = "unchanged"
@@ -55,13 +55,13 @@ class Device:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    devices: Sequence[Device]
+class RolloutResult:
+    devices: Sequence[DeviceProgress]
     gateway_key_replaced: bool = False
     awaited: Sequence[str] = ()  # agents that must be provisioned before the gateway's former key is gone
 
 
-def provision(request: Request, ask_password: Callable[[], str] | None = None) -> Outcome:
+def provision(request: RolloutRequest, ask_password: Callable[[], str] | None = None) -> RolloutResult:
     """`ask_password` is given only if there is a terminal. FcdccError means that no device was touched."""
     if request.uninstall and (request.new_keys or request.new_gateway_key):
         raise OptionError("--uninstall removes the keys, so give it without --new-keys and --new-gateway-key")
@@ -72,31 +72,31 @@ def provision(request: Request, ask_password: Callable[[], str] | None = None) -
     targets = [find_target(host, arguments) for host in request.hosts]
     with open_keyring(request.out) as keyring, open_playbook(arguments, _progress) as playbook:
         listed = keyring.cluster().members
-        devices = [Device(target, _member(target, listed)) for target in targets]
+        devices = [DeviceProgress(target, _member(target, listed)) for target in targets]
         make_roster([device.member.address for device in devices], insecure=True)
         _probe(devices, playbook, "absent" if request.uninstall else "present", ask_password)
         if request.uninstall:
             _uninstall(devices, playbook, keyring)
-            return Outcome(devices)
-        _compare(devices)
-        bundles = _gather_bundles(devices, playbook.scratch)
-        if request.new_gateway_key and _working(devices):
+            return RolloutResult(devices)
+        _check_duplicates(devices)
+        bundles = _build_bundles(devices, playbook.scratch)
+        if request.new_gateway_key and _not_failed(devices):
             keyring.begin_gateway_key()
         _install(devices, playbook, keyring, bundles, renew=request.new_keys)
         if keyring.switch_gateway_key():
             log.info("every agent admits the gateway's new key; withdrawing the former one")
             _install(devices, playbook, keyring, bundles, renew=False)
         replaced = keyring.retire_gateway_key()
-        _check(devices, keyring)
-        return Outcome(devices, replaced, keyring.awaited())
+        _check_agents(devices, keyring)
+        return RolloutResult(devices, replaced, keyring.awaited())
 
 
-def _progress(target: Target, task: str) -> None:
+def _progress(target: SshTarget, task: str) -> None:
     if words := _PROGRESS.get(task.rpartition(" : ")[2]):
         log.info("%s: %s", target.typed, words)
 
 
-def _member(target: Target, listed: Sequence[Member]) -> Member:
+def _member(target: SshTarget, listed: Sequence[Member]) -> Member:
     """The agent that the cluster file has under either of the host's names, or else a new one."""
     for host in (target.alias.lower(), target.host):
         same = [member for member in listed if member.host == host and target.port in (None, member.port)]
@@ -105,12 +105,12 @@ def _member(target: Target, listed: Sequence[Member]) -> Member:
     return Member(target.host, target.port or DEFAULT_PORT)
 
 
-def _working(devices: Sequence[Device]) -> list[Device]:
+def _not_failed(devices: Sequence[DeviceProgress]) -> list[DeviceProgress]:
     return [device for device in devices if device.failure is None]
 
 
 @contextmanager
-def _failing(*devices: Device) -> Iterator[None]:
+def _recording_failure(*devices: DeviceProgress) -> Iterator[None]:
     try:
         yield
     except FcdccError as error:
@@ -118,8 +118,10 @@ def _failing(*devices: Device) -> Iterator[None]:
             device.failure = str(error)
 
 
-def _succeeded(devices: Sequence[Device], runs: dict[Target, Run]) -> Iterator[tuple[Device, Run]]:
-    for device in _working(devices):
+def _succeeded(
+    devices: Sequence[DeviceProgress], runs: dict[SshTarget, HostResult]
+) -> Iterator[tuple[DeviceProgress, HostResult]]:
+    for device in _not_failed(devices):
         run = runs[device.target]
         if run.failure is None:
             yield device, run
@@ -127,34 +129,36 @@ def _succeeded(devices: Sequence[Device], runs: dict[Target, Run]) -> Iterator[t
             device.failure = ssh_failures.explain(run.failure, device.target)
 
 
-def _probe(devices: Sequence[Device], playbook: Playbook, state: str, ask_password: Callable[[], str] | None) -> None:
-    def look(targets: Sequence[Target]) -> dict[Target, Run]:
+def _probe(
+    devices: Sequence[DeviceProgress], playbook: Playbook, state: str, ask_password: Callable[[], str] | None
+) -> None:
+    def probe(targets: Sequence[SshTarget]) -> dict[SshTarget, HostResult]:
         return playbook.run({target: {"fcdcc_state": state} for target in targets}, tags="probe")
 
-    def stopped_by(cause: str) -> list[Target]:
+    def stopped_by(cause: str) -> list[SshTarget]:
         return [target for target, run in runs.items() if ssh_failures.cause(run.failure or "") == cause]
 
     log.info("connecting over SSH")
-    runs = look([device.target for device in devices])
+    runs = probe([device.target for device in devices])
     if ask_password:
-        for target in (strangers := stopped_by(ssh_failures.UNKNOWN_HOST_KEY)):
+        for target in (unknown := stopped_by(ssh_failures.UNKNOWN_HOST_KEY)):
             ask_about_host_key(target, playbook.ssh_arguments)
-        runs |= look(strangers)
-        if guarded := stopped_by(ssh_failures.PASSWORD_NEEDED):
+        runs |= probe(unknown)
+        if need_password := stopped_by(ssh_failures.PASSWORD_NEEDED):
             playbook.sudo_password = ask_password()
-            runs |= look(guarded)
+            runs |= probe(need_password)
     for device, run in _succeeded(devices, runs):
         device.facts = run.facts["fcdcc_device"]
 
 
-def _compare(devices: Sequence[Device]) -> None:
+def _check_duplicates(devices: Sequence[DeviceProgress]) -> None:
     """One device under two names would get two keys, and keep only the second."""
-    first: dict[str, Device] = {}
-    for device in _working(devices):
-        if (twin := first.setdefault(device.facts["identity"], device)) is not device:
-            device.failure = f"it is the same device as {twin.target.typed}: name each device once"
-    names = Counter(device.facts["name"] for device in _working(devices))
-    for device in _working(devices):
+    first: dict[str, DeviceProgress] = {}
+    for device in _not_failed(devices):
+        if (earlier := first.setdefault(device.facts["identity"], device)) is not device:
+            device.failure = f"it is the same device as {earlier.target.typed}: name each device once"
+    names = Counter(device.facts["name"] for device in _not_failed(devices))
+    for device in _not_failed(devices):
         name, rename = device.facts["name"], "sudo raspi-config nonint do_hostname NAME"
         if _FACTORY_NAME.fullmatch(device.member.host):
             device.warnings.append(
@@ -168,22 +172,24 @@ def _compare(devices: Sequence[Device]) -> None:
             )
 
 
-def _gather_bundles(devices: Sequence[Device], scratch: Path) -> Path:
+def _build_bundles(devices: Sequence[DeviceProgress], scratch: Path) -> Path:
     folder = scratch / "bundles"
     folder.mkdir()
-    kinds: dict[tuple[str, str], list[Device]] = {}
-    for device in _working(devices):
+    kinds: dict[tuple[str, str], list[DeviceProgress]] = {}
+    for device in _not_failed(devices):
         kinds.setdefault((device.facts["arch"], device.facts["python"]), []).append(device)
     for (arch, python), alike in kinds.items():
-        with _failing(*alike):
+        with _recording_failure(*alike):
             build_bundle(arch, python, folder)
     return folder
 
 
-def _install(devices: Sequence[Device], playbook: Playbook, keyring: Keyring, bundles: Path, *, renew: bool) -> None:
+def _install(
+    devices: Sequence[DeviceProgress], playbook: Playbook, keyring: Keyring, bundles: Path, *, renew: bool
+) -> None:
     staged, hosts = {}, {}
-    for device in _working(devices):
-        with _failing(device):
+    for device in _not_failed(devices):
+        with _recording_failure(device):
             staged[device.target] = each = keyring.stage(device.member, device.facts["public_key"], renew=renew)
             folder = Path(tempfile.mkdtemp(dir=playbook.scratch))
             (folder / AGENT_CONFIG).write_bytes(each.config)
@@ -192,13 +198,13 @@ def _install(devices: Sequence[Device], playbook: Playbook, keyring: Keyring, bu
     for device, run in _succeeded(devices, playbook.run(hosts)):
         each = staged[device.target]
         if device.done == "unchanged":
-            device.done = _difference(device, each.member, run)
-        with _failing(device):
+            device.done = _change_made(device, each.member, run)
+        with _recording_failure(device):
             keyring.commit(each)
             device.member, device.facts["public_key"] = each.member, str(each.member.public_key)
 
 
-def _difference(device: Device, now: Member, run: Run) -> str:
+def _change_made(device: DeviceProgress, now: Member, run: HostResult) -> str:
     if not device.facts["version"]:
         return "installed"
     if device.member.public_key is None:
@@ -208,15 +214,15 @@ def _difference(device: Device, now: Member, run: Run) -> str:
     return "updated" if run.changed else "unchanged"
 
 
-def _uninstall(devices: Sequence[Device], playbook: Playbook, keyring: Keyring) -> None:
-    runs = playbook.run({device.target: {"fcdcc_state": "absent"} for device in _working(devices)})
+def _uninstall(devices: Sequence[DeviceProgress], playbook: Playbook, keyring: Keyring) -> None:
+    runs = playbook.run({device.target: {"fcdcc_state": "absent"} for device in _not_failed(devices)})
     for device, run in _succeeded(devices, runs):
-        with _failing(device):
+        with _recording_failure(device):
             if keyring.forget(device.member) or run.changed:
                 device.done = "removed"
     # It may have been named in another way than in the cluster file, or be a copy of the device that is listed.
     owners = {member.public_key: member.address for member in keyring.cluster().members}
-    for device in _working(devices):
+    for device in _not_failed(devices):
         if owner := owners.get(device.facts["public_key"]):
             device.warnings.append(
                 f"it held the key of the agent {owner}, which is still in {keyring.path}: "
@@ -224,8 +230,8 @@ def _uninstall(devices: Sequence[Device], playbook: Playbook, keyring: Keyring) 
             )
 
 
-def _check(devices: Sequence[Device], keyring: Keyring) -> None:
-    if not (working := _working(devices)):
+def _check_agents(devices: Sequence[DeviceProgress], keyring: Keyring) -> None:
+    if not (working := _not_failed(devices)):
         return
     log.info("checking the agents")
     tried: list[Roster] = []
@@ -234,7 +240,7 @@ def _check(devices: Sequence[Device], keyring: Keyring) -> None:
         tried.append(roster)  # the last has a reply port that is free, even beside a running gateway
         return Transport(roster)
 
-    with _failing(*working):
+    with _recording_failure(*working):
         roster = replace(keyring.cluster().roster(), members=tuple(device.member for device in working))
         for device, agent in zip(working, examine(roster, CHECK_SECONDS, connect=connect), strict=True):
             problems = [f"{problem.cause}: {problem.cure}" for problem in agent.problems]

@@ -16,7 +16,7 @@ _FIRST_OPEN_PORT = 1024
 
 
 @dataclass(frozen=True)
-class Target:
+class SshTarget:
     typed: str
     user: str
     alias: str  # what ssh is given, so that the Host sections of its configuration apply
@@ -32,7 +32,7 @@ def ssh_arguments(options: Sequence[str]) -> list[str]:
     return [word for option in options for word in ("-o", option)]
 
 
-def find_target(typed: str, arguments: Sequence[str]) -> Target:
+def find_target(typed: str, arguments: Sequence[str]) -> SshTarget:
     """Read [USER@]HOST[:PORT]. It connects to nothing."""
     user, at, address = typed.strip().rpartition("@")
     if typed.strip().startswith("ssh://"):
@@ -50,10 +50,10 @@ def find_target(typed: str, arguments: Sequence[str]) -> Target:
     alias = address[: len(host)] if address.lower().startswith(host) else host
     settings = _settings(alias, [*(["-l", user] if user else []), *arguments])
     host, _ = agent_address(settings["hostname"])
-    return Target(typed.strip(), settings["user"], alias, host, port, int(settings["port"]))
+    return SshTarget(typed.strip(), settings["user"], alias, host, port, int(settings["port"]))
 
 
-def ask_about_host_key(target: Target, arguments: Sequence[str]) -> None:
+def ask_about_host_key(target: SshTarget, arguments: Sequence[str]) -> None:
     """Let ssh show the fingerprint on the terminal, and record the key if the user accepts it."""
     once = ("-o", "PreferredAuthentications=publickey", "-o", "ConnectTimeout=10", "-o", "ControlPath=none")
     command = ["ssh", "-l", target.user, *arguments, *once, "--", target.alias, "true"]

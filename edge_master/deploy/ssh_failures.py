@@ -4,7 +4,7 @@ import re
 import shlex
 
 from edge_master.deploy.playbook import PASSWORD_FILE
-from edge_master.deploy.ssh import Target
+from edge_master.deploy.ssh import SshTarget
 
 UNKNOWN_HOST_KEY = "unknown host key"
 PASSWORD_NEEDED = "sudo needs a password"
@@ -62,7 +62,7 @@ def cause(failure: str) -> str | None:
     return next((cause for pattern, cause, _ in KNOWN if re.search(pattern, failure)), None)
 
 
-def explain(failure: str, target: Target) -> str:
+def explain(failure: str, target: SshTarget) -> str:
     """One line. The role and the install script name cause and cure themselves, and are passed on."""
     said = " ".join(failure.split())[-600:]
     known_as, login = target.host, shlex.quote(f"{target.user}@{target.alias}")

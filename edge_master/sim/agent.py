@@ -32,15 +32,15 @@ class FaultyAgent(Agent):
         super().__init__(settings)
         self._faults, self._clock = faults, clock
         self._tasks_run = 0
-        self._loop_cpu = self._loop_owed = 0.0
+        self._loop_cpu = self._receive_cpu_seconds = 0.0
         # One stream for each kind, so that the order in which threads draw does not matter.
-        self._dice = {kind: random.Random(f"{seed}:{kind}") for kind in ("deaf", "stall", "corrupt", "drop")}
+        self._generators = {kind: random.Random(f"{seed}:{kind}") for kind in ("deaf", "stall", "corrupt", "drop")}
 
     def announce(self) -> None:
         print(self.port, flush=True)
 
     def admit(self, connection: GatewayConnection, task: Task) -> None:
-        self._loop_owed = self._loop_seconds()
+        self._receive_cpu_seconds = self._loop_seconds()
         if not self._happens("deaf", self._faults.deaf):
             super().admit(connection, task)
 
@@ -57,13 +57,13 @@ class FaultyAgent(Agent):
         try:
             with clock.working():
                 if isinstance(clock, StretchedClock):
-                    clock.owe(self._loop_owed)
+                    clock.owe(self._receive_cpu_seconds)
                 with clock.arithmetic():
                     arrays = super().compute(subgraph, task, options)
         finally:
             _sleep((faults.slow - 1) * (time.perf_counter() - start))
         if arrays and self._happens("corrupt", faults.corrupt):
-            return corrupt(arrays[0], self._dice["corrupt"]), *arrays[1:]
+            return corrupt(arrays[0], self._generators["corrupt"]), *arrays[1:]
         return arrays
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
@@ -82,10 +82,10 @@ class FaultyAgent(Agent):
         return self._loop_cpu - before
 
     def _happens(self, kind: str, probability: float) -> bool:
-        return self._dice[kind].random() < probability
+        return self._generators[kind].random() < probability
 
 
-def corrupt(array: Array, dice: random.Random) -> Array:
+def corrupt(array: Array, generator: random.Random) -> Array:
     """A copy in which a few values have moved by 1% of the largest: towards zero, so that none can overflow."""
     values = array.flatten()
     finite = np.flatnonzero(np.isfinite(values))
@@ -94,7 +94,7 @@ def corrupt(array: Array, dice: random.Random) -> Array:
     step = 0.01 * (float(np.abs(values[finite].astype(np.float64)).max()) or 1.0)
     if values.dtype.kind != "f":
         step = max(1, round(step))
-    for index in finite[dice.sample(range(finite.size), min(_CORRUPTED_VALUES, finite.size))]:
+    for index in finite[generator.sample(range(finite.size), min(_CORRUPTED_VALUES, finite.size))]:
         value = values[index].item()
         values[index] = value - step if value >= step else value + step
     return values.reshape(array.shape)
@@ -105,7 +105,7 @@ def _sleep(seconds: float) -> None:
         time.sleep(seconds)
 
 
-def _end_with(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     # A forked copy of the parent can keep stdin open. PR_SET_PDEATHSIG would fire when the starting thread ends.
     while os.getppid() == parent and not select.select([0], [], [], 1.0)[0]:
         pass
@@ -132,7 +132,7 @@ def main() -> int:
     parser.add_argument("--stretch", type=float, nargs=3, help="emulate a device: the fields of sim.clock.Stretch")
     parser.add_argument("--memory", type=int, help="the emulated device's memory, in bytes")
     arguments = parser.parse_args()
-    threading.Thread(target=_end_with, args=(arguments.parent,), name="orphan watch", daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(arguments.parent,), name="orphan watch", daemon=True).start()
     return cli.run(arguments, lambda settings: build_agent(arguments, settings))
 
 

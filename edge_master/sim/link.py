@@ -18,36 +18,36 @@ from edge_master.sim.devices import Link
 
 _CHUNK = b"\xa4type\xa5chunk"  # in msgpack; parsing each header would be charged to the sender
 
-Parcel = TypeVar("Parcel")
+Payload = TypeVar("Payload")
 
 
 @dataclass
-class Channel(Generic[Parcel]):
+class Channel(Generic[Payload]):
     """Connections with something to send share the rate evenly, as TCP's do. Each keeps its own order."""
 
     rate: float
     delay: float
     _now: float = 0.0
-    _queues: dict[object, deque[tuple[float, Parcel]]] = field(default_factory=dict)  # bytes left, and the parcel
-    _crossing: deque[tuple[float, Parcel]] = field(default_factory=deque)  # when it arrives, and the parcel
+    _queues: dict[object, deque[tuple[float, Payload]]] = field(default_factory=dict)  # bytes left, and the payload
+    _in_flight: deque[tuple[float, Payload]] = field(default_factory=deque)  # when it arrives, and the payload
 
-    def put(self, connection: object, size: float, parcel: Parcel, now: float) -> None:
+    def put(self, connection: object, size: float, payload: Payload, now: float) -> None:
         self._advance(now)
-        self._queues.setdefault(connection, deque()).append((size, parcel))
+        self._queues.setdefault(connection, deque()).append((size, payload))
 
     def discard(self, connection: object) -> None:
         self._queues.pop(connection, None)
 
-    def take(self, now: float) -> list[Parcel]:
+    def take(self, now: float) -> list[Payload]:
         """What has arrived."""
         self._advance(now)
         arrived = []
-        while self._crossing and self._crossing[0][0] <= now:
-            arrived.append(self._crossing.popleft()[1])
+        while self._in_flight and self._in_flight[0][0] <= now:
+            arrived.append(self._in_flight.popleft()[1])
         return arrived
 
     def next_arrival(self) -> float:
-        return self._crossing[0][0] if self._crossing else self._next_departure() + self.delay
+        return self._in_flight[0][0] if self._in_flight else self._next_departure() + self.delay
 
     def _next_departure(self) -> float:
         least = min((queue[0][0] for queue in self._queues.values()), default=None)
@@ -59,11 +59,11 @@ class Channel(Generic[Parcel]):
             least = min(queue[0][0] for queue in self._queues.values())
             sent = least if departure <= now else (now - self._now) * self.rate / len(self._queues)
             for connection, queue in list(self._queues.items()):
-                left, parcel = queue.popleft()
+                left, payload = queue.popleft()
                 if left > sent:
-                    queue.appendleft((left - sent, parcel))
+                    queue.appendleft((left - sent, payload))
                     continue
-                self._crossing.append((min(departure, now) + self.delay, parcel))
+                self._in_flight.append((min(departure, now) + self.delay, payload))
                 if not queue:
                     del self._queues[connection]
             if departure > now:
@@ -83,49 +83,50 @@ class PacedTransport(Transport):
         self._clock = clock
         self._up: Channel[tuple[int, Sequence[Buffer]] | Delivery] = Channel(link.rate, link.round_trip / 2)
         self._down = self._up if link.half_duplex else Channel(link.rate, link.round_trip / 2)
-        self._held: list[tuple[float, int, int, int, Sequence[Buffer]]] = []
-        self._latest: dict[int, float] = {}
-        self._count = itertools.count()
-        self._moved = threading.Condition()
+        self._scheduled: list[tuple[float, int, int, int, Sequence[Buffer]]] = []
+        self._last_send_time: dict[int, float] = {}
+        self._sequence = itertools.count()
+        self._changed = threading.Condition()
         self._arrived: deque[Delivery] = deque()
-        self._news = threading.Event()
+        self._wakeup = threading.Event()
         self._stopped = False
-        self._threads = [threading.Thread(target=job, name="link", daemon=True) for job in (self._read, self._carry)]
+        self._threads = [threading.Thread(target=job, name="link", daemon=True) for job in (self._read, self._forward)]
         for thread in self._threads:
             thread.start()
 
     def reconnect(self, agent_index: int) -> None:
-        with self._moved:
+        with self._changed:
             self._up.discard(("up", agent_index))
         super().reconnect(agent_index)
 
     def send(self, agent_index: int, frames: Sequence[Buffer]) -> bool:
         if self.problem(agent_index):
             return False
-        free = _CHUNK in bytes(frames[0][:24])
-        with self._moved:
+        is_weights = _CHUNK in bytes(frames[0][:24])
+        with self._changed:
             # The sender's time may be ahead of the wall's, and of another sender's on the same connection.
-            self._latest[agent_index] = at = max(self._clock.now(), self._latest.get(agent_index, 0.0))
+            self._last_send_time[agent_index] = at = max(self._clock.now(), self._last_send_time.get(agent_index, 0.0))
             heapq.heappush(
-                self._held, (at, next(self._count), 0 if free else sum(map(len, frames)), agent_index, frames)
+                self._scheduled,
+                (at, next(self._sequence), 0 if is_weights else sum(map(len, frames)), agent_index, frames),
             )
-            if self._held[0][0] == at:
-                self._moved.notify()
+            if self._scheduled[0][0] == at:
+                self._changed.notify()
         return True
 
     def receive(self, timeout_seconds: float) -> list[Delivery]:
-        self._news.wait(timeout_seconds)
-        self._news.clear()
+        self._wakeup.wait(timeout_seconds)
+        self._wakeup.clear()
         return [self._arrived.popleft() for _ in range(len(self._arrived))]
 
     def wake(self) -> None:
-        if hasattr(self, "_news"):
-            self._news.set()
+        if hasattr(self, "_wakeup"):
+            self._wakeup.set()
 
     def close(self) -> None:
-        with self._moved:
+        with self._changed:
             self._stopped = True
-            self._moved.notify()
+            self._changed.notify()
         super().wake()
         for thread in self._threads:
             thread.join()
@@ -138,23 +139,23 @@ class PacedTransport(Transport):
                     agent_index = protocol.unpack(delivery.frames)[0].seat
                 except protocol.ProtocolError:
                     continue
-                with self._moved:
+                with self._changed:
                     self._down.put(("down", agent_index), sum(map(len, delivery.frames)), delivery, self._clock.now())
-                    self._moved.notify()
+                    self._changed.notify()
 
-    def _carry(self) -> None:
-        with self._moved:
+    def _forward(self) -> None:
+        with self._changed:
             while not self._stopped:
                 now = self._clock.now()
-                while self._held and self._held[0][0] <= now:
-                    at, _, size, agent_index, frames = heapq.heappop(self._held)
+                while self._scheduled and self._scheduled[0][0] <= now:
+                    at, _, size, agent_index, frames = heapq.heappop(self._scheduled)
                     self._up.put(("up", agent_index), size, (agent_index, frames), at)
-                for parcel in (*self._up.take(now), *self._down.take(now)):
-                    if isinstance(parcel, Delivery):
-                        self._arrived.append(parcel)
-                        self._news.set()
+                for payload in (*self._up.take(now), *self._down.take(now)):
+                    if isinstance(payload, Delivery):
+                        self._arrived.append(payload)
+                        self._wakeup.set()
                     else:
-                        super().send(*parcel)
+                        super().send(*payload)
                 soonest = min(self._up.next_arrival(), self._down.next_arrival(), now + 1)
-                soonest = min(soonest, self._held[0][0]) if self._held else soonest
-                self._moved.wait(self._clock.seconds_until(soonest))
+                soonest = min(soonest, self._scheduled[0][0]) if self._scheduled else soonest
+                self._changed.wait(self._clock.seconds_until(soonest))

@@ -35,7 +35,7 @@ def find_model(model: str | os.PathLike[str], say: Callable[[str], None]) -> Pat
 
 def _cached_model(card: Card, say: Callable[[str], None]) -> Path:
     path = cache_dir() / "models" / f"v{CACHE_FORMAT}" / card.digest[:16] / f"{card.name}.onnx"
-    if _is_sound(path):
+    if _is_intact(path):
         return path
 
     # Imported late: onnx and the hub's client are slow to load, and a cached model needs neither.
@@ -50,7 +50,7 @@ def _cached_model(card: Card, say: Callable[[str], None]) -> Path:
             say(f"Waiting for another process to build {card.name}")
             held = lock.acquire()
         with held:
-            if not _is_sound(path):
+            if not _is_intact(path):
                 if path.exists():
                     say(f"The cached {card.name} is damaged")
                 _store(path, build_model(card, say))
@@ -62,7 +62,7 @@ def _cached_model(card: Card, say: Callable[[str], None]) -> Path:
     return path
 
 
-def _is_sound(path: Path) -> bool:
+def _is_intact(path: Path) -> bool:
     """Whether the file has the checksum stored beside it. This costs far less than loading the model."""
     try:
         checksum = 0

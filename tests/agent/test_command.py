@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from edge_agent import cli, store
-from edge_agent.logs import QuietHandler
+from edge_agent.logs import RateLimitedHandler
 from tests.support.agent_client import ROOT, endless
 
 COMMAND = [sys.executable, "-m", "edge_agent"]
@@ -120,7 +120,7 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdl
 
 def test_logs_are_rate_limited_and_a_peers_text_stays_text(capsys):
     log = logging.Logger("test")
-    log.addHandler(QuietHandler())
+    log.addHandler(RateLimitedHandler())
     for _ in range(100):
         log.warning("refused: %s", "a\nedge-agent: forged \x1b[2J%s")
     log.warning("another kind")

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from edge_agent import health, wifi
-from edge_agent.health import Monitor
+from edge_agent.health import HealthMonitor
 from tests.support.fake_board import Nl80211, write_sysfs
 
 
@@ -18,13 +18,13 @@ def clock(monkeypatch):
 
 
 def test_a_device_without_sensors_reports_none(tmp_path):
-    reading = Monitor(tmp_path).read()
+    reading = HealthMonitor(tmp_path).read()
     assert [reading[key] for key in ("temperature", "throttled", "wifi_power_save")] == [None] * 3
     assert reading["memory_total"] > 0
 
 
 def test_only_a_raspberry_pi_is_said_to_be_throttled(tmp_path):
-    reading = Monitor(write_sysfs(tmp_path, celsius=91.5, low_voltage=None)).read()
+    reading = HealthMonitor(write_sysfs(tmp_path, celsius=91.5, low_voltage=None)).read()
     assert (reading["temperature"], reading["throttled"]) == (91.5, None)
 
 
@@ -33,17 +33,17 @@ def test_a_broken_sensor_does_not_hide_the_others(tmp_path):
     (tmp_path / "class/hwmon/hwmon0/temp2_input").write_text("\n")
     (tmp_path / "class/hwmon/hwmon0/temp3_input").mkdir()
     (tmp_path / "class/hwmon/hwmon0/temp4_input").write_text("61000\n")
-    assert Monitor(tmp_path).read()["temperature"] == 61
+    assert HealthMonitor(tmp_path).read()["temperature"] == 61
 
 
 def test_a_thermal_zone_serves_where_there_is_no_hwmon(tmp_path):
     (zone := tmp_path / "class/thermal/thermal_zone0").mkdir(parents=True)
     (zone / "temp").write_text("48312\n")
-    assert Monitor(tmp_path).read()["temperature"] == 48.312
+    assert HealthMonitor(tmp_path).read()["temperature"] == 48.312
 
 
 def test_a_short_dip_and_a_hot_spell_are_remembered_for_ten_minutes(tmp_path, clock):
-    monitor = Monitor(tmp_path)
+    monitor = HealthMonitor(tmp_path)
     assert monitor.read()["throttled"] is None  # the driver is not loaded yet
     story = [
         (10, {}, 0),
@@ -64,7 +64,7 @@ def test_power_saving_is_read_from_nl80211(tmp_path, monkeypatch, saving, expect
     monkeypatch.setattr(wifi, "_connect", lambda: Nl80211(saving))
     write_sysfs(tmp_path, radios=["gone0", "lo"])
     with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()):
-        assert Monitor(tmp_path).read()["wifi_power_save"] == expected
+        assert HealthMonitor(tmp_path).read()["wifi_power_save"] == expected
 
 
 def test_power_saving_on_a_radio_that_carries_no_connection_is_not_reported(tmp_path, monkeypatch):
@@ -72,9 +72,9 @@ def test_power_saving_on_a_radio_that_carries_no_connection_is_not_reported(tmp_
     monkeypatch.setattr(wifi.psutil, "net_if_addrs", lambda: {"wlan0": [SimpleNamespace(address="127.0.0.77")]})
     write_sysfs(tmp_path, radios=["wlan0"])
     with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()):
-        assert Monitor(tmp_path).read()["wifi_power_save"] is None
+        assert HealthMonitor(tmp_path).read()["wifi_power_save"] is None
         with socket.create_connection(server.getsockname(), source_address=("127.0.0.77", 0)):
-            assert Monitor(tmp_path).read()["wifi_power_save"] == "wlan0"
+            assert HealthMonitor(tmp_path).read()["wifi_power_save"] == "wlan0"
 
 
 def test_the_real_kernel_understands_our_netlink():

@@ -9,7 +9,7 @@ import sys
 import psutil
 import pytest
 
-from edge_agent.logs import QuietHandler
+from edge_agent.logs import RateLimitedHandler
 from edge_agent.memory import usable_memory
 from edge_agent.notify import Notifier
 from tests.support.agent_client import ROOT, conv, noise, wait_for
@@ -28,7 +28,7 @@ server.Agent.compute = hang
 """
 END_THE_WORKER = """
 from edge_agent import server
-server.Agent.admit = lambda self, connection, task: self._working.stop(10)
+server.Agent.admit = lambda self, connection, task: self._worker_thread.stop(10)
 """
 
 
@@ -93,7 +93,7 @@ def test_a_socket_that_is_gone_does_no_harm(tmp_path):
 
 def test_a_fault_that_lasts_all_day_takes_few_lines_and_is_counted_in_full(capsys):
     log, now = logging.Logger("test"), 0
-    log.addHandler(QuietHandler(lambda: now))
+    log.addHandler(RateLimitedHandler(lambda: now))
     for now in range(0, 86400, 15):  # noqa: B007
         log.warning("again")
     for now in (90000, 90011):  # noqa: B007

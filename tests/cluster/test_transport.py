@@ -11,7 +11,7 @@ import zmq
 
 from edge_agent import limits
 from edge_agent.address import endpoint, format_address
-from edge_agent.curve import Gatekeeper, new_keys, secure_client, secure_server
+from edge_agent.curve import Authenticator, new_keys, secure_client, secure_server
 from edge_master.cluster.connector import QUEUE_MESSAGES, ProblemCause
 from edge_master.cluster.roster import make_roster
 from edge_master.cluster.transport import BATCH_MESSAGES, Transport
@@ -44,7 +44,7 @@ class RemoteAgent:
 
     def __init__(self, ip="127.0.0.1", port=0, keys=None, admits=GATEWAY):
         self.context = zmq.Context()
-        self.gatekeeper = Gatekeeper(self.context, [admits.public]) if admits else None
+        self.authenticator = Authenticator(self.context, [admits.public]) if admits else None
         self.keys = keys
         self.pull = self.context.socket(zmq.PULL)
         self.sockets = [self.pull]
@@ -70,8 +70,8 @@ class RemoteAgent:
         return push, monitor
 
     def close(self):
-        if self.gatekeeper:
-            self.gatekeeper.close()
+        if self.authenticator:
+            self.authenticator.close()
         for each in self.sockets:
             if not each.closed:
                 each.disable_monitor()
@@ -241,7 +241,7 @@ def test_no_tensor_crosses_unless_both_keys_match(peer, gateway, keyed, keys, ad
     assert not other.pull.poll(100)
 
 
-def test_a_secure_server_without_a_gatekeeper_admits_nobody(peer, gateway):
+def test_a_secure_server_without_an_authenticator_admits_nobody(peer, gateway):
     agent = peer(keys=AGENT, admits=None)
     transport = gateway(agent.address, keyed=True)
     until(lambda: fails_with(transport, ProblemCause.HANDSHAKE_FAILED, "handshake failed"))

@@ -10,8 +10,8 @@ import pytest
 from edge_agent.curve import read_key_file
 from edge_master.cluster.cluster_file import read_cluster
 from edge_master.deploy import ssh_failures
-from edge_master.deploy.provision import Request, provision
-from edge_master.deploy.ssh import Target, find_target, ssh_arguments
+from edge_master.deploy.provision import RolloutRequest, provision
+from edge_master.deploy.ssh import SshTarget, find_target, ssh_arguments
 from edge_master.errors import FcdccError
 from tests.support.boards import NOWHERE, PASSWORD, bench, results
 from tests.support.command import ROOT
@@ -62,7 +62,7 @@ def test_two_of_three_hosts_become_a_cluster_and_a_second_run_changes_nothing(tm
     ],
 )
 def test_a_host_is_read_as_ssh_reads_it(typed, options, parts):
-    assert find_target(typed, ssh_arguments(options)) == Target(typed, *parts)
+    assert find_target(typed, ssh_arguments(options)) == SshTarget(typed, *parts)
 
 
 @needs_ssh
@@ -83,7 +83,7 @@ def test_a_host_is_read_as_ssh_reads_it(typed, options, parts):
 def test_bad_usage_touches_nothing(tmp_path, monkeypatch, hosts, options, message):
     monkeypatch.setattr("edge_master.deploy.playbook.Playbook.run", lambda *_, **__: pytest.fail("it tried to connect"))
     with pytest.raises(FcdccError, match=message):
-        provision(Request(hosts, tmp_path / "out", **options))
+        provision(RolloutRequest(hosts, tmp_path / "out", **options))
     assert not list(tmp_path.iterdir())
 
 
@@ -97,7 +97,7 @@ def test_a_cure_names_sshs_port():
 def test_without_ansible_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ansible", None)
     with pytest.raises(FcdccError, match=re.escape("pip install '.[provision]'")):
-        provision(Request([], tmp_path))
+        provision(RolloutRequest([], tmp_path))
 
 
 def test_the_manual_has_every_symptom():

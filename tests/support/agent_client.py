@@ -140,7 +140,7 @@ class Client:
         self.requests = self.context.socket(zmq.PUSH)
         self.requests.sndhwm = 0
         self.replies = self.context.socket(zmq.PULL)
-        self._gatekeeper = keys and curve.Gatekeeper(self.context, [agent_key])
+        self._authenticator = keys and curve.Authenticator(self.context, [agent_key])
         if keys:
             curve.secure_client(self.requests, keys, agent_key)
             curve.secure_server(self.replies, reply_keys or keys)
@@ -198,8 +198,8 @@ class Client:
         assert np.abs(result.arrays[0] - expected).max() <= 1e-5 * np.abs(expected).max()
 
     def close(self):
-        if self._gatekeeper:
-            self._gatekeeper.close()
+        if self._authenticator:
+            self._authenticator.close()
         self.context.destroy()
 
     def __enter__(self):

@@ -24,7 +24,7 @@ class ScriptedAgent:
         self._context = zmq.Context()
         self._context.linger = 0
         self._requests = self._context.socket(zmq.PULL)
-        self._gatekeeper = keys and curve.Gatekeeper(self._context, [gateway_key])
+        self._authenticator = keys and curve.Authenticator(self._context, [gateway_key])
         if keys:
             curve.secure_server(self._requests, keys)
         self.address = f"127.0.0.1:{self._requests.bind_to_random_port('tcp://127.0.0.1')}"
@@ -73,8 +73,8 @@ class ScriptedAgent:
     def __exit__(self, *_):
         self._open = False
         self._thread.join()
-        if self._gatekeeper:
-            self._gatekeeper.close()
+        if self._authenticator:
+            self._authenticator.close()
         self._context.destroy()
 
 
