@@ -95,10 +95,10 @@ class Agent:
         """Serve until SIGTERM or SIGINT. Call it on the main thread."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._stop)
-        signal.set_wakeup_fd(self._callbacks.ringer.fileno(), warn_on_full_buffer=False)
+        signal.set_wakeup_fd(self._callbacks.waker.write_fd, warn_on_full_buffer=False)
         poller = zmq.Poller()
         poller.register(self._request_socket, zmq.POLLIN)
-        poller.register(bell := self._callbacks.bell.fileno(), zmq.POLLIN)
+        poller.register(self._callbacks.waker.read_fd, zmq.POLLIN)
         watchdog = Watchdog(notifier, {"worker": self._worker_thread, "loader": self._loader_thread})
         self.announce()
         notifier.ready()
@@ -106,7 +106,7 @@ class Agent:
         while not self._stopping:
             seconds = min(watchdog.check(), _SWEEP_SECONDS if self._connections else math.inf)
             ready = dict(poller.poll(math.ceil(1000 * seconds) if seconds < math.inf else None))
-            if bell in ready:
+            if self._callbacks.waker.read_fd in ready:
                 self._callbacks.drain()
             if self._request_socket in ready:
                 self._receive(self._request_socket.recv_multipart(copy=False))

@@ -1,32 +1,31 @@
 """Threads that do slow work for the I/O loop, and the queue through which they hand back what came of it."""
 
-import socket
 import threading
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
+
+from edge_agent.waker import Waker
 
 _T = TypeVar("_T")
 
 
 class CallbackQueue:
-    """Calls for the I/O loop to make. `bell` is readable while there are any; a byte written to `ringer` rings it."""
+    """Calls that other threads hand to the I/O loop. The loop polls `waker`, and calls `drain` when it is readable."""
 
     def __init__(self) -> None:
-        self.bell, self.ringer = socket.socketpair()
-        self.ringer.setblocking(False)
+        self.waker = Waker()
         self._calls: deque[Callable[[], None]] = deque()
 
     def post(self, call: Callable[[], None]) -> None:
         self._calls.append(call)
-        with suppress(BlockingIOError):  # it is ringing already
-            self.ringer.send(b"\0")
+        self.waker.wake()
 
     def drain(self) -> None:
-        self.bell.recv(4096)
+        """Make every queued call, in order."""
+        self.waker.clear()
         while self._calls:
             self._calls.popleft()()
 

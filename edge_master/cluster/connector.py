@@ -8,7 +8,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
@@ -19,6 +19,7 @@ import zmq
 from edge_agent import limits
 from edge_agent.address import endpoint, parse_ip
 from edge_agent.curve import KeyPair, secure_client
+from edge_agent.waker import Waker
 from edge_master.cluster.roster import Member
 from edge_master.errors import one_line
 
@@ -67,28 +68,6 @@ NO_ANSWER = ConnectionProblem(
 _CLOSED = ConnectionProblem(ProblemCause.CLOSED, "the gateway has closed the connection")
 
 
-class Waker:
-    """Ends another thread's poll. Ringing never blocks, and does nothing once the waker is closed."""
-
-    def __init__(self) -> None:
-        self._reader, self._writer = socket.socketpair()
-        self._writer.setblocking(False)
-        self._lock = threading.Lock()
-        self.descriptor = self._reader.fileno()
-
-    def wake(self) -> None:
-        with self._lock, suppress(OSError):
-            self._writer.send(b"!")
-
-    def clear(self) -> None:
-        self._reader.recv(4096)
-
-    def close(self) -> None:
-        with self._lock:
-            self._writer.close()
-            self._reader.close()
-
-
 @dataclass(eq=False)
 class AgentConnection:
     """The way to one agent. `lock` guards `push`, its use, `reconnecting` and writes to `problem`."""
@@ -126,7 +105,7 @@ class Connector:
         self._closed = False
         self._waker = Waker()
         self._poller = zmq.Poller()
-        self._poller.register(self._waker.descriptor, zmq.POLLIN)
+        self._poller.register(self._waker.read_fd, zmq.POLLIN)
         self._thread = threading.Thread(target=self._run, name="connector", daemon=True)
         self._thread.start()
 
@@ -150,7 +129,7 @@ class Connector:
                 for attempt in self._attempts.values():
                     if attempt.monitor in ready:
                         self._read_events(attempt)
-                if self._waker.descriptor in ready:
+                if self._waker.read_fd in ready:
                     self._waker.clear()
                     for _ in range(len(self._jobs)):
                         self._jobs.popleft()()

@@ -17,13 +17,13 @@ from edge_agent import limits
 from edge_agent.address import endpoint, format_address, is_loopback
 from edge_agent.curve import Authenticator, secure_server, sender_key
 from edge_agent.protocol import Buffer
+from edge_agent.waker import Waker
 from edge_master.cluster.connector import (
     NO_ANSWER,
     AgentConnection,
     ConnectionProblem,
     Connector,
     Context,
-    Waker,
     resolve_host,
 )
 from edge_master.cluster.roster import MOST_AGENTS, Roster
@@ -78,7 +78,7 @@ class Transport:
         self.port = _bind_reply_socket(self._pull, roster, source_ip)
         self._poller = zmq.Poller()
         self._poller.register(self._pull, zmq.POLLIN)
-        self._poller.register(self._waker.descriptor, zmq.POLLIN)
+        self._poller.register(self._waker.read_fd, zmq.POLLIN)
         self._connector = Connector(context, roster.keys, source_ip, self.wake)
         stack.callback(self._connector.close)
 
