@@ -1,4 +1,4 @@
-"""Addresses as people type them and as ZeroMQ wants them. Nothing here asks a resolver."""
+"""Parses and formats addresses, as people type them and as ZeroMQ takes them. Nothing here looks up a name."""
 
 import ipaddress
 import re
@@ -9,7 +9,7 @@ _BRACKETED = re.compile(r"\[([^\]]*:[^\]]*)\](?::(.*))?")
 
 
 def parse_ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    """The address that `host` spells, or None for a name. An IPv4-mapped address comes back as IPv4."""
+    """Return the IP address that `host` spells, or None for a name. An IPv4-mapped address comes back as IPv4."""
     try:
         ip = ipaddress.ip_address(host)
     except ValueError:
@@ -45,17 +45,17 @@ def parse_address(text: str, default_port: int) -> tuple[str, int]:
 
 
 def format_address(host: str, port: int) -> str:
-    """The inverse of `parse_address`."""
+    """Return HOST:PORT, with an IPv6 host in brackets. It is the inverse of `parse_address`."""
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def is_loopback(host: str) -> bool:
-    """Whether `host` is "localhost" or a loopback literal. Other names are not, whatever they resolve to."""
+    """Return whether `host` is "localhost" or a loopback IP address. Other names are not, whatever they resolve to."""
     ip = parse_ip(host)
     return host.lower() == "localhost" if ip is None else ip.is_loopback
 
 
 def endpoint(ip: str, port: int) -> str:
-    """The ZeroMQ endpoint of an IP address or "localhost". A socket needs IPV6=1 for one with brackets."""
+    """Return the ZeroMQ endpoint of an IP address or "localhost". One with brackets needs IPV6=1 on the socket."""
     host = "127.0.0.1" if ip.lower() == "localhost" else str(parse_ip(ip) or ip)
     return "tcp://" + format_address(host, port)

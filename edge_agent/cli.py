@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run(arguments: argparse.Namespace, build: Callable[[Settings], Agent], notifier: Notifier | None = None) -> int:
     """Serve until told to stop, and return the exit status.
 
-    A simulated agent is no service, and has no notifier.
+    `build` makes the agent. A simulated agent passes no `notifier`, because it is not a systemd service.
     """
     _log.addHandler(RateLimitedHandler())
     _log.setLevel(logging.INFO)
@@ -108,7 +108,7 @@ def _resolve(host: str) -> str:
 
 
 def _default_state_dir(port: int) -> Path:
-    """One for each port, so that several agents can share a machine."""
+    """Return a state folder named after the port, so that several agents can share a machine."""
     try:
         base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
     except RuntimeError:

@@ -19,7 +19,7 @@ class ConfigError(Exception):
 
 @dataclass(frozen=True)
 class AgentConfig:
-    """None leaves the choice to the command line or to the agent. Sizes are in bytes."""
+    """The contents of an agent.toml. None leaves the choice to the command line or the default. Sizes are in bytes."""
 
     listen: str | None = None
     state_dir: Path | None = None

@@ -14,44 +14,51 @@ from edge_agent.curve import KeyPair, secure_client
 from edge_agent.protocol import Envelope, Failed, FailureCause, Reply, Result, Task, pack
 from edge_agent.subgraphs import LoadedSubgraph
 
-_TRACKED_BYTES = 16 << 10  # smaller replies are bounded well enough by their number
+_TRACKED_BYTES = 16 << 10  # smaller results are not tracked: the limit on queued replies bounds their memory
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
 class HeldTask:
-    """A task that has not been answered yet."""
+    """A task that the agent has accepted and not yet answered. It is either waiting or running."""
 
     task: Task
-    subgraph: LoadedSubgraph | None  # None while it is being loaded again
+    subgraph: LoadedSubgraph | None  # None while the subgraph is being loaded from disk
     options: ort.RunOptions = field(default_factory=ort.RunOptions)  # `terminate` is set when it is cancelled
 
 
 class GatewayConnection:
-    """One seat of one run of a gateway. Only the I/O loop changes it."""
+    """The agent's state for one gateway. Only the I/O loop changes it.
+
+    There is one for each pair of `gateway` and `seat` in the envelopes that arrive: that is, for each run of a gateway
+    and each index under which that run lists this agent.
+    """
 
     def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str) -> None:
         self.key = key  # the gateway's public key; empty without CURVE
         self.last_request_at = time.monotonic()
-        self.tasks: list[HeldTask] = []
-        self.last_served = 0  # when the worker last served it, counted in tasks
-        self.pending_loads = 0  # requests with the loader
+        self.tasks: list[HeldTask] = []  # in order of arrival
+        self.last_served = 0  # the agent's count of started tasks when it last started one of this gateway's
+        self.pending_loads = 0  # Loads and Chunks that the loader thread has not answered yet
         self.pending_load_bytes = 0
         self.reloading: set[str] = set()  # subgraphs that the loader is fetching from disk for its tasks
         self.closed = False
         self._context = context
         self._keys = keys
-        self._reply_to: tuple[str, Envelope] | None = None
+        self._reply_to: tuple[str, Envelope] | None = None  # the gateway's IP address, and the replies' envelope
         self._socket: zmq.Socket[bytes] | None = None
-        self._unsent: list[tuple[zmq.MessageTracker, int]] = []
+        self._unsent: list[tuple[zmq.MessageTracker, int]] = []  # large results that may be queued, with their bytes
 
     def set_reply_address(self, ip: str, envelope: Envelope, *, new_socket: bool) -> None:
-        """Send replies to `ip` from now on, in `envelope`. What an old socket still holds is dropped."""
+        """Send replies to `ip` and the envelope's port from now on, with `envelope` in their headers.
+
+        The socket is replaced if either has changed or `new_socket` is set. Replies queued on the old one are lost.
+        """
         if self._reply_to == (ip, envelope) and not new_socket:
             return
         self._disconnect()
-        # No IMMEDIATE: the first replies have to wait in the queue while the connection is made.
+        # ZMQ_IMMEDIATE stays off, because the first replies have to wait in the queue while the connection is made.
         socket = self._socket = self._context.socket(zmq.PUSH)
         socket.linger = 0
         socket.sndhwm = limits.QUEUED_REPLIES
@@ -64,7 +71,7 @@ class GatewayConnection:
         self._reply_to = (ip, envelope)
 
     def send(self, reply: Reply) -> None:
-        """Never blocks: a reply that the queue has no room for is lost. May raise OversizeError."""
+        """Queue a reply without blocking. It is lost if the queue is full. Raises OversizeError if it is too large."""
         if self._socket is None or self._reply_to is None:
             return
         frames: list[Any] = pack(self._reply_to[1], reply)
@@ -72,6 +79,7 @@ class GatewayConnection:
             if self._results_are_backed_up():
                 self.send(Failed(reply.round, reply.share, FailureCause.BUSY, "earlier results have not been taken"))
                 return
+            # ZeroMQ's tracker on the largest frame tells when the result has left the queue.
             largest = max(range(1, len(frames)), key=lambda index: len(frames[index]))
             frames[largest] = zmq.Frame(frames[largest], track=True, copy=False)
             self._unsent.append((frames[largest].tracker, size))
@@ -83,6 +91,7 @@ class GatewayConnection:
             )
 
     def close(self) -> None:
+        """Stop the gateway's tasks without answering them, and close the reply socket."""
         self.closed = True
         for held in self.tasks:
             held.options.terminate = True
@@ -90,7 +99,7 @@ class GatewayConnection:
         self._disconnect()
 
     def _results_are_backed_up(self) -> bool:
-        """Whether more results are queued than a gateway that reads them could have asked for."""
+        """Return whether more results are queued than a gateway that reads them could have asked for."""
         self._unsent = [(tracker, size) for tracker, size in self._unsent if not tracker.done]
         queued = sum(size for _, size in self._unsent)
         return len(self._unsent) > limits.TASKS_PER_GATEWAY and queued > limits.QUEUED_RESULT_BYTES

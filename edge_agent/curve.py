@@ -1,4 +1,4 @@
-"""CURVE keys, their files, and sockets that let in only the keys they were given."""
+"""Keys for ZeroMQ's CURVE encryption, their files, and sockets that admit only listed keys."""
 
 import os
 import re
@@ -36,7 +36,7 @@ def new_keys() -> KeyPair:
 
 
 def is_key(text: object) -> bool:
-    """Whether this is the Z85 form of 32 bytes."""
+    """Return whether this is the Z85 form of 32 bytes."""
     if not (isinstance(text, str) and _Z85_KEY.fullmatch(text)):
         return False
     try:
@@ -47,7 +47,7 @@ def is_key(text: object) -> bool:
 
 
 def write_key_file(path: Path, keys: KeyPair) -> None:
-    """Create a file that only its owner could ever read. Raises FileExistsError sooner than replace a key."""
+    """Create a key file that only its owner can read, from its first moment. Raises FileExistsError if one exists."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     try:
         with open(descriptor, "w", encoding="ascii") as file:
@@ -63,7 +63,7 @@ def write_key_file(path: Path, keys: KeyPair) -> None:
 
 
 def read_key_file(path: Path) -> KeyPair:
-    """The pair in a key file. Raises TomlError if it is damaged, or open to other users."""
+    """Return the pair in a key file. Raises TomlError if the file is damaged, or open to other users."""
     table = read_toml(path, ("public_key", "secret_key"))
     if not _is_private(path):
         raise TomlError(f"the key file {path} is open to other users: run chmod 600 on it")
@@ -88,7 +88,10 @@ def _is_private(path: Path) -> bool:
 
 
 class Authenticator:
-    """Decides which clients the context's secure servers admit. One per context; close it before the context."""
+    """Runs the thread that checks clients' public keys for all the secure servers of a ZeroMQ context.
+
+    A context can have only one. Close it before the context.
+    """
 
     def __init__(self, context: zmq.Context[Any], allowed_public_keys: Iterable[str]) -> None:
         self._context = context
@@ -100,7 +103,7 @@ class Authenticator:
         self._thread.start()
 
     def close(self) -> None:
-        """Stop. From then on the secure servers admit nobody new."""
+        """Stop the thread. From then on the secure servers admit no new client."""
         if not self._thread.is_alive():
             return
         with suppress(zmq.ContextTerminated), self._context.socket(zmq.REQ) as socket:
@@ -110,7 +113,7 @@ class Authenticator:
             self._thread.join()
 
     def _serve(self, socket: zmq.Socket[bytes]) -> None:
-        """Answers ZAP requests (ZeroMQ RFC 27), giving the client's key as its user id."""
+        """Answer ZAP requests (ZeroMQ RFC 27). An admitted client's key becomes its user id, for `sender_key`."""
         with suppress(zmq.ContextTerminated), socket:
             while (request := socket.recv_multipart()) != _STOP:
                 version, serial, _domain, _address, _identity, mechanism, *credentials = request
@@ -120,7 +123,10 @@ class Authenticator:
 
 
 def secure_server(socket: zmq.Socket[Any], keys: KeyPair) -> None:
-    """Before bind: admit only clients that the context's Authenticator allows, and nobody if it has none."""
+    """Make a socket admit only the clients that its context's Authenticator allows. Call it before binding.
+
+    If the context has no Authenticator, the socket admits nobody.
+    """
     socket.curve_server = True
     socket.curve_secretkey = keys.secret.encode()
     # Without these two, ZeroMQ admits every key whenever no handler is running.
@@ -129,14 +135,14 @@ def secure_server(socket: zmq.Socket[Any], keys: KeyPair) -> None:
 
 
 def secure_client(socket: zmq.Socket[Any], keys: KeyPair, server_public: str) -> None:
-    """Before connect: talk only to the holder of `server_public`."""
+    """Make a socket talk only to the holder of `server_public`. Call it before connecting."""
     socket.curve_serverkey = server_public.encode()
     socket.curve_publickey = keys.public.encode()
     socket.curve_secretkey = keys.secret.encode()
 
 
 def sender_key(frame: zmq.Frame) -> str:
-    """The key that the sender of a frame proved to a secure server; empty on a socket without CURVE."""
+    """Return the public key that a frame's sender proved to a secure server, or "" on a socket without CURVE."""
     try:
         return str(frame.get("User-Id"))
     except zmq.ZMQError:

@@ -13,7 +13,7 @@ OrtSession: TypeAlias = ort.InferenceSession
 
 
 def usable_cores() -> int:
-    """Cores in the affinity mask. ONNX Runtime's own default ignores the mask."""
+    """Return the number of cores in the process's affinity mask, which ONNX Runtime's own default ignores."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -29,7 +29,7 @@ def session_options(threads: int) -> ort.SessionOptions:
 
 
 def open_session(graph: bytes, blobs: Mapping[str, Array], options: ort.SessionOptions) -> OrtSession:
-    """A session for ONNX bytes whose external data is `blobs`, by location. It reads no file."""
+    """Open a session for ONNX bytes, reading no file. `blobs` holds their external data, by location."""
     if blobs:
         buffers = [np.ascontiguousarray(blob).reshape(-1).view(np.uint8) for blob in blobs.values()]
         options.add_external_initializers_from_files_in_memory(list(blobs), buffers, [b.size for b in buffers])

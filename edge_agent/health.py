@@ -1,4 +1,4 @@
-"""How the device is doing, cheaply enough for every heartbeat, and with no privileges."""
+"""Reads the device's load, memory, heat and power, with no privileges and cheaply enough for every heartbeat."""
 
 import math
 import socket
@@ -22,6 +22,8 @@ _SYSFS = Path("/sys")
 
 
 class HealthMonitor:
+    """Caches the readings, so that frequent heartbeats cost little. `sysfs` stands in for /sys."""
+
     def __init__(self, sysfs: Path | None = None) -> None:
         self._process = psutil.Process()
         self._classes = (sysfs or _SYSFS) / "class"
@@ -57,15 +59,15 @@ class HealthMonitor:
         return {**self._reading, **self._sensors}
 
     def _throttled(self, now: float) -> int | None:
-        """Why a Raspberry Pi is or was slowed down; None on other devices.
+        """Return the bits that say why a Raspberry Pi is or was slowed down, or None on other devices.
 
-        The firmware's own flags are out of reach: /dev/vcio is hidden from the service, and the sysfs file
-        get_throttled is gone from current kernels, and makes older ones log a stack trace.
+        They are inferred, because the firmware's own flags are out of reach. /dev/vcio is hidden from the service. The
+        sysfs file get_throttled is gone from current kernels, and makes older ones log a stack trace.
         """
         if self._alarm is None or (alarm := _integer(self._alarm)) is None:
             return None
         flags = (LOW_VOLTAGE if alarm else 0) | (TOO_HOT if (self._temperature or 0) >= HOT_CELSIUS else 0)
-        # The kernel holds the alarm for only 2 s, and dips come under load, when nobody is looking.
+        # The kernel holds the alarm for only 2 s, and dips come under load, so each flag is remembered.
         for bit in self._flag_seen_at:
             if flags & bit:
                 self._flag_seen_at[bit] = now
@@ -81,7 +83,7 @@ def _voltage_alarm(classes: Path) -> Path | None:
 
 
 def _temperature(classes: Path) -> float | None:
-    """The hottest sensor, in °C."""
+    """Return the temperature of the hottest sensor in °C, or None if there is no sensor."""
     with suppress(OSError):
         for pattern in ("hwmon/hwmon*/temp*_input", "thermal/thermal_zone*/temp"):
             if readings := [value for value in map(_integer, classes.glob(pattern)) if value is not None]:

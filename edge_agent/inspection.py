@@ -1,4 +1,4 @@
-"""What an untrusted ONNX subgraph asks for, read from its protobuf bytes before ONNX Runtime sees them.
+"""Checks an untrusted ONNX subgraph, by walking its protobuf bytes before ONNX Runtime sees them.
 
 The walker must never understand a graph differently from protobuf. So it merges repeated occurrences of a field as
 protobuf does, and refuses every encoding on which parsers could disagree. Field numbers are those of onnx.proto.
@@ -37,12 +37,17 @@ class RefusalError(Exception):
 
 @dataclass(frozen=True)
 class Manifest:
-    blobs: tuple[str, ...]  # each once
+    """The weights that a subgraph needs."""
+
+    blobs: tuple[str, ...]  # their hashes, without repeats
     weight_bytes: int  # of all constant tensors, by their declared shapes
 
 
 def inspect_graph(graph: bytes | memoryview) -> Manifest:
-    """Raises RefusalError unless the graph is plain operators over inline tensors and blobs named by hash."""
+    """Return a subgraph's manifest.
+
+    Raises RefusalError unless the graph holds only standard operators, inline tensors and blobs named by hash.
+    """
     if len(graph) > limits.GRAPH_BYTES:
         raise RefusalError(
             f"the subgraph is past the limit of {limits.GRAPH_BYTES // limits.MIB} MiB without its blobs"
@@ -65,7 +70,7 @@ def inspect_graph(graph: bytes | memoryview) -> Manifest:
 
 
 def _tensors(graph: _Fields) -> Iterator[tuple[memoryview, bool]]:
-    """Every tensor, and whether ONNX Runtime would take its external data from memory and not from a file."""
+    """Yield every tensor, and whether ONNX Runtime would take its external data from memory and not from a file."""
     for initializer in graph["initializer"]:
         yield _delimited(initializer), True
     for data in graph["node"]:
@@ -108,7 +113,7 @@ def _declared_bytes(tensor: _Fields) -> int:
 
 
 def _parse(data: memoryview, names: Mapping[int, str]) -> _Fields:
-    """Every occurrence of the named fields of one message, in order. Other fields are skipped."""
+    """Return every occurrence of the named fields of one message, in order. Other fields are skipped."""
     fields: dict[str, list[_Value]] = {name: [] for name in names.values()}
     position = kept = 0
     while position < len(data):
@@ -138,7 +143,7 @@ def _parse(data: memoryview, names: Mapping[int, str]) -> _Fields:
 
 
 def _varint(data: memoryview, position: int) -> tuple[int, int]:
-    """The number at `position`, and the position after it."""
+    """Return the number at `position`, and the position after it."""
     value = shift = 0
     while position < len(data) and shift < 64:
         byte = data[position]
@@ -159,7 +164,7 @@ def _delimited(value: _Value) -> memoryview:
 
 
 def _merged(occurrences: list[_Value]) -> memoryview:
-    """One message that occurs several times. Protobuf merges the occurrences as if they were concatenated."""
+    """Join the occurrences of one message field. Protobuf merges them as if they were concatenated."""
     parts = [_delimited(value) for value in occurrences]
     if len(parts) == 1:
         return parts[0]
@@ -169,5 +174,5 @@ def _merged(occurrences: list[_Value]) -> memoryview:
 
 
 def _text(occurrences: list[_Value]) -> str:
-    """A string field, whose last occurrence wins, cut off well past the length of a hash."""
+    """Return a string field's last occurrence, as protobuf does, cut to 80 bytes, which is more than a hash."""
     return str(_delimited(occurrences[-1])[:80], "ascii", "replace") if occurrences else ""

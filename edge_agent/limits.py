@@ -1,4 +1,4 @@
-"""Sizes past which the two sides refuse. docs/protocol.md states them for users."""
+"""The protocol's limits, which the gateway and the agent both enforce. docs/protocol.md states them for users."""
 
 MIB = 1 << 20
 

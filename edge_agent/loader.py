@@ -1,4 +1,4 @@
-"""Answers Load and Chunk, and brings back unloaded subgraphs. All of it runs on the loader thread."""
+"""Answers Load and Chunk, and reloads subgraphs from disk. All of it runs on the loader thread."""
 
 import hashlib
 import logging
@@ -18,11 +18,13 @@ _log = logging.getLogger(__name__)
 
 
 def describe_error(error: BaseException) -> str:
-    """An error as one short line that is safe to encode."""
+    """Return an error's text as one short line that can be encoded as UTF-8."""
     return " ".join(str(error)[:500].split()).encode(errors="replace").decode() or type(error).__name__
 
 
 class Loader:
+    """Moves subgraphs and their weight blobs from messages into the store, and from the store into memory."""
+
     def __init__(self, store: Store, subgraphs: SubgraphCache) -> None:
         self._store = store
         self._subgraphs = subgraphs
@@ -30,6 +32,7 @@ class Loader:
         self._pending: dict[Hashable, dict[str, tuple[str, ...]]] = {}
 
     def answer(self, gateway: Hashable, request: Load | Chunk) -> Ready | Need | Stored | Refused:
+        """Return the reply to a request, which is Refused on any error. `gateway` only identifies the sender."""
         try:
             return self._load(gateway, request) if isinstance(request, Load) else self._chunk(request)
         except Exception as error:  # ONNX Runtime's errors have no common base
@@ -41,7 +44,7 @@ class Loader:
             return Refused(subject, describe_error(error))
 
     def reload(self, graph: str) -> LoadedSubgraph | None:
-        """A subgraph from memory or from disk; None if the gateway has to send its Load again."""
+        """Return a subgraph from memory or from disk, or None if the gateway has to send its Load again."""
         if subgraph := self._subgraphs.get(graph):
             return subgraph
         if (self._store.size(graph) or 0) > limits.GRAPH_BYTES:
@@ -53,6 +56,7 @@ class Loader:
             return None
 
     def forget(self, gateway: Hashable) -> None:
+        """Drop a gateway's unfinished loads, so that the store may evict their files."""
         self._pending.pop(gateway, None)
 
     def _load(self, gateway: Hashable, load: Load) -> Ready | Need:
@@ -71,7 +75,7 @@ class Loader:
         if len(pending) > limits.LOADS_PER_GATEWAY:
             raise RefusalError(f"more than {limits.LOADS_PER_GATEWAY} subgraphs are waiting for their blobs")
         if self._store.read(load.graph) is None:
-            self._store.write(load.graph, 0, len(data), data, self._needed())
+            self._store.write(load.graph, 0, len(data), data, self._pending_hashes())
         for blob in manifest.blobs:
             self._store.touch(blob)
         if not (self._subgraphs.get(load.graph) or self._open(load.graph, data, manifest)):
@@ -85,15 +89,16 @@ class Loader:
             raise RefusalError(f"the blob is past the limit of {limits.BLOB_BYTES // limits.MIB} MiB")
         if len(data) > limits.CHUNK_BYTES:
             raise RefusalError(f"a chunk is past the limit of {limits.CHUNK_BYTES // limits.MIB} MiB")
-        keep = self._needed() if chunk.offset == 0 else ()  # only a first chunk makes room
+        keep = self._pending_hashes() if chunk.offset == 0 else ()  # only a first chunk makes room
         return Stored(chunk.blob, self._store.write(chunk.blob, chunk.offset, chunk.size, data, keep))
 
-    def _needed(self) -> set[str]:
+    def _pending_hashes(self) -> set[str]:
+        """Return the hashes of the subgraphs and blobs of unfinished loads, which the store must keep."""
         pending = (item for graphs in self._pending.values() for item in graphs.items())
         return {name for graph, blobs in pending for name in (graph, *blobs)}
 
     def _open(self, graph: str, data: bytes, manifest: Manifest) -> LoadedSubgraph | None:
-        """None if a blob is missing or damaged."""
+        """Load a subgraph into memory. Return None if it exceeds the budget, or a blob is missing or damaged."""
         cost = _cost(data, manifest)
         if cost > self._subgraphs.budget or any(self._store.size(blob) is None for blob in manifest.blobs):
             return None
@@ -114,4 +119,5 @@ class Loader:
 
 
 def _cost(data: bytes, manifest: Manifest) -> int:
+    """Return the bytes that a subgraph counts against the memory budget."""
     return SESSION_BYTES + len(data) + manifest.weight_bytes

@@ -8,7 +8,10 @@ import psutil
 
 
 def usable_memory(root: Path = Path("/")) -> int:
-    """In bytes. psutil knows only of the whole device, and the kernel kills a process that passes its cgroup's cap."""
+    """Return the bytes that the process may use.
+
+    psutil knows only the whole device's memory, and the kernel kills a process that passes its cgroup's cap.
+    """
     caps = [int(psutil.virtual_memory().total)]
     for path in _cap_files(root):
         with suppress(OSError, ValueError):  # no memory controller, or "max"
@@ -17,7 +20,7 @@ def usable_memory(root: Path = Path("/")) -> int:
 
 
 def _cap_files(root: Path) -> Iterator[Path]:
-    """Of the process's own cgroup and of all above it, in both versions of cgroups."""
+    """Yield the memory limit files of the process's cgroup and of all above it, for both versions of cgroups."""
     try:
         lines = (root / "proc/self/cgroup").read_text(errors="surrogateescape").splitlines()
     except OSError:

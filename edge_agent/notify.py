@@ -11,7 +11,10 @@ _FEEDS_PER_TIMEOUT = 4
 
 
 class Notifier:
-    """Does nothing outside such a service. Any thread may call it, and no call blocks for long or raises."""
+    """Sends state messages to systemd, and does nothing in a process that is not such a service.
+
+    Any thread may call it, and no call blocks for long or raises.
+    """
 
     def __init__(self, environment: Mapping[str, str] = os.environ) -> None:
         address = environment.get("NOTIFY_SOCKET", "")

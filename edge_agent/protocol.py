@@ -1,6 +1,7 @@
 """Typed messages and their bytes, with no I/O. docs/protocol.md is the authority.
 
-A message is one msgpack header followed by one raw little-endian frame per array.
+A message is one msgpack header followed by one raw little-endian ZeroMQ frame for each array. A `graph` field is the
+SHA-256 of a subgraph's ONNX bytes, and a blob is a file of weights, named by its SHA-256 too.
 """
 
 import math
@@ -29,21 +30,21 @@ class ProtocolError(Exception):
 
 
 class OversizeError(Exception):
-    """We were about to send a message past the limits. ZeroMQ would drop the link without a word."""
+    """A message is past the limits, and was not sent. ZeroMQ would have dropped the connection with no error."""
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """Who is talking. These four keys and `v` keep their meaning in every protocol version."""
+    """The header keys that identify the two sides. These four and `v` keep their meaning in every protocol version."""
 
     gateway: str  # random id of this run of the gateway
-    seat: int  # the gateway's own number for the agent, echoed in replies
+    seat: int  # the agent's index in this gateway's roster, echoed in replies
     port: int  # where the gateway takes replies
     agent: str = ""  # random id of this run of the agent; empty in requests
 
 
 class VersionError(ProtocolError):
-    """The peer speaks another version. The envelope is still good, so it can be told."""
+    """The peer speaks another protocol version. Its envelope is valid, so a refusal can still be sent to it."""
 
     def __init__(self, version: int, envelope: Envelope) -> None:
         super().__init__(f"the peer speaks protocol version {version} and this side version {VERSION}")
@@ -53,14 +54,17 @@ class VersionError(ProtocolError):
 
 @dataclass(frozen=True)
 class Hello:
-    """Greeting and heartbeat; answered by Status without waiting behind work."""
+    """A heartbeat, which the agent answers with Status at once. Serial 0 also asks for a new reply socket."""
 
     serial: int
 
 
 @dataclass(frozen=True)
 class Load:
-    """Make a subgraph ready to run; answered by Ready, Need or Refused. Its one array is the ONNX bytes."""
+    """Asks the agent to make a subgraph ready to run. Its one array is the ONNX bytes.
+
+    The agent answers with Ready, Need or Refused.
+    """
 
     graph: str
     arrays: tuple[Array, ...] = field(compare=False)
@@ -68,7 +72,7 @@ class Load:
 
 @dataclass(frozen=True)
 class Chunk:
-    """Bytes of a weight blob of `size` bytes, from `offset`; answered by Stored or Refused."""
+    """Carries the bytes from `offset` of a blob that has `size` bytes in all. The agent answers Stored or Refused."""
 
     blob: str
     offset: int
@@ -78,7 +82,11 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Task:
-    """Run a subgraph on arrays in the order of its inputs; answered once, by Result or Failed."""
+    """Asks the agent to run a subgraph on `arrays`, which are in the order of its inputs.
+
+    The agent answers once, with Result or Failed. `round` is the gateway's number for the tasks that it sends out
+    together, and `share` tells this task from the others of its round. The agent echoes both.
+    """
 
     round: int
     share: int
@@ -88,7 +96,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Cancel:
-    """The round is over. Its tasks end as Failed("cancelled") when the agent has let go of them."""
+    """Ends a round. Each of its tasks is answered by Failed, as cancelled, once the agent has stopped or dropped it."""
 
     round: int
 
@@ -100,11 +108,14 @@ class Bye:
 
 @dataclass(frozen=True)
 class Status:
-    """`holding` lists the rounds of every task that arrived before the Hello and is not yet answered."""
+    """Answers the Hello with the same `serial`.
+
+    `holding` lists the round of every task that arrived before the Hello and is not yet answered.
+    """
 
     serial: int
     holding: tuple[int, ...]
-    version: str
+    version: str  # the agent's release
     identity: str  # kept in the state folder, so a cloned card repeats it
     threads: int
     memory_budget: int  # bytes that loaded subgraphs may take
@@ -113,12 +124,14 @@ class Status:
 
 @dataclass(frozen=True)
 class Ready:
+    """Answers a Load: tasks may now name this subgraph."""
+
     graph: str
 
 
 @dataclass(frozen=True)
 class Need:
-    """Send these blobs, then the Load again."""
+    """Answers a Load: the gateway must send these blobs, and then the Load again."""
 
     graph: str
     blobs: tuple[str, ...]
@@ -134,7 +147,7 @@ class Stored:
 
 @dataclass(frozen=True)
 class Refused:
-    """`subject` is the hash of the subgraph or blob, or empty for a message that could not be served at all."""
+    """Rejects a request. `subject` is the subgraph's or blob's hash, or empty if the message was not understood."""
 
     subject: str
     reason: str
@@ -142,6 +155,8 @@ class Refused:
 
 @dataclass(frozen=True)
 class Result:
+    """A task's outputs, in the order of the subgraph's outputs."""
+
     round: int
     share: int
     seconds: float  # spent running the subgraph
@@ -151,7 +166,7 @@ class Result:
 class FailureCause(StrEnum):
     """Why a task has no result. The values are the strings on the wire."""
 
-    CANCELLED = "cancelled"  # the agent has let go of the task after a Cancel
+    CANCELLED = "cancelled"  # the agent stopped or dropped the task after a Cancel
     BUSY = "busy"  # it holds too many of this gateway's tasks or unsent results
     MISSING = "missing"  # it lacks the subgraph, so the gateway must send the Load again
     ERROR = "error"  # anything else; `Failed.reason` says what
@@ -181,7 +196,7 @@ _RUN_ID = re.compile("[0-9a-f]{0,64}")
 
 
 def is_hash(value: object) -> bool:
-    """Whether this is a SHA-256 in lower-case hex, and so safe as a file name."""
+    """Return whether this is a SHA-256 in lower-case hex, and so is safe as a file name."""
     return isinstance(value, str) and _HASH.fullmatch(value) is not None
 
 
@@ -224,9 +239,9 @@ _FIELDS = {kind: tuple(item.name for item in fields(kind)) for kind in _KINDS.va
 
 
 def pack(envelope: Envelope, message: Message, padding: int = 0) -> list[Buffer]:
-    """The frames of a message. They share memory with contiguous arrays, which must not change afterwards.
+    """Return a message's frames. They share memory with contiguous arrays, which must not change afterwards.
 
-    `padding` bytes, which the receiver ignores, make the header large enough to time a link with.
+    `padding` adds that many ignored bytes to the header, for timing a link. Raises OversizeError past the limits.
     """
     header = {"v": VERSION, "type": type(message).__name__.lower(), **vars(envelope), **vars(message)}
     if padding:
@@ -272,6 +287,7 @@ def unpack(frames: Sequence[Buffer]) -> tuple[Envelope, Message]:
 
 
 def _oversize(frames: Sequence[Buffer]) -> str | None:
+    """Return a sentence on the limit that the frames exceed, or None."""
     if not 0 < len(frames) <= 1 + limits.MESSAGE_ARRAYS:
         return f"a message has a header and at most {limits.MESSAGE_ARRAYS} arrays, not {len(frames)} frames"
     if len(frames[0]) > limits.HEADER_BYTES:

@@ -1,6 +1,9 @@
-"""The agent's I/O loop. It owns the sockets and the state of every task, and never waits for work.
+"""The agent's I/O loop. It owns the sockets and the state of every task, and never waits for slow work.
 
-Tasks run on the worker thread; hashing, the disk and opening sessions belong to the loader thread.
+A task arrives in `_receive`, and `admit` queues it on its gateway's connection. `_start_next_task` hands it to the
+worker thread, which calls `compute`. Back on the loop, `_finish_task` passes the result to `deliver`, which sends it.
+
+The loader thread does the other slow work: hashing, reading and writing the disk, and opening ONNX Runtime sessions.
 """
 
 import logging
@@ -12,7 +15,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import onnxruntime as ort
 import zmq
@@ -46,29 +49,36 @@ from edge_agent.watchdog import Watchdog
 from edge_agent.workers import CallbackQueue, WorkerThread
 
 _CURVE_OVERHEAD_BYTES = 64
-_SWEEP_SECONDS = 1.0
+_IDLE_CHECK_SECONDS = 1.0
 _STOP_SECONDS = 1.0
+
+_ConnectionId: TypeAlias = tuple[str, int]  # an envelope's `gateway` and `seat`
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """What an agent runs with, once the command line, the configuration file and the defaults are combined."""
+
     ip: str
     port: int  # 0 for any free one
     state_dir: Path
     threads: int
-    memory_budget: int
-    store_bytes: int
+    memory_budget: int  # bytes that loaded subgraphs may take
+    store_bytes: int  # bytes that the store may take on disk
     keys: KeyPair | None
-    gateways: tuple[str, ...]
+    gateways: tuple[str, ...]  # public keys of the gateways that may connect
 
 
 class Agent:
-    """One to a process. `admit`, `compute` and `deliver` are the three stages of a task, for subclasses to wrap."""
+    """Serves gateways' requests. A process can hold only one, because it sets up ONNX Runtime globally.
+
+    Subclasses may wrap `admit`, `compute` and `deliver`, the three stages of a task.
+    """
 
     def __init__(self, settings: Settings) -> None:
-        """Takes the port and the state folder, or raises ConfigError."""
+        """Bind the port and lock the state folder, or raise ConfigError."""
         self._settings = settings
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(zmq.Context())
@@ -79,15 +89,15 @@ class Agent:
             self._store = Store(settings.state_dir, settings.store_bytes)
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
-        self._run_id = secrets.token_hex(8)
+        self._run_id = secrets.token_hex(8)  # in every reply, so that gateways notice a restart
         self._subgraphs = SubgraphCache(settings.threads, settings.memory_budget)
         self._loader = Loader(self._store, self._subgraphs)
         self._monitor = HealthMonitor()
         self._callbacks = CallbackQueue()
         self._worker_thread = WorkerThread("worker", self._callbacks)
         self._loader_thread = WorkerThread("loader", self._callbacks)
-        self._connections: dict[tuple[str, int], GatewayConnection] = {}  # by gateway id and seat
-        self._running: HeldTask | None = None
+        self._connections: dict[_ConnectionId, GatewayConnection] = {}
+        self._running: HeldTask | None = None  # the task that the worker thread has
         self._tasks_started = 0
         self._stopping = False
 
@@ -102,56 +112,55 @@ class Agent:
         watchdog = Watchdog(notifier, {"worker": self._worker_thread, "loader": self._loader_thread})
         self.announce()
         notifier.ready()
-        swept_at = time.monotonic()
+        idle_checked_at = time.monotonic()
         while not self._stopping:
-            seconds = min(watchdog.check(), _SWEEP_SECONDS if self._connections else math.inf)
+            seconds = min(watchdog.check(), _IDLE_CHECK_SECONDS if self._connections else math.inf)
             ready = dict(poller.poll(math.ceil(1000 * seconds) if seconds < math.inf else None))
             if self._callbacks.waker.read_fd in ready:
                 self._callbacks.drain()
             if self._request_socket in ready:
                 self._receive(self._request_socket.recv_multipart(copy=False))
-            self._dispatch()
-            if (now := time.monotonic()) - swept_at >= _SWEEP_SECONDS:
-                swept_at = now
-                for name, connection in list(self._connections.items()):
-                    if now - connection.last_request_at > limits.GATEWAY_IDLE_SECONDS:
-                        self._drop_connection(name)
+            self._start_next_task()
+            if (now := time.monotonic()) - idle_checked_at >= _IDLE_CHECK_SECONDS:
+                idle_checked_at = now
+                self._drop_idle_connections(now)
         notifier.stopping()
 
     def close(self) -> bool:
-        """Returns False if a thread is still inside work that cannot be interrupted."""
-        for name in list(self._connections):
-            self._drop_connection(name)
+        """Stop the threads and close the sockets. Return False if a thread is still in work that cannot be stopped."""
+        for connection_id in list(self._connections):
+            self._drop_connection(connection_id)
         stopped = [thread.stop(_STOP_SECONDS) for thread in (self._worker_thread, self._loader_thread)]
         self._resources.close()
         return all(stopped)
 
     def announce(self) -> None:
-        """Say that the agent is up."""
+        """Log the address on which the agent is listening."""
         security = "with keys" if self._settings.keys else "without keys"
         _log.info("listening on %s %s", format_address(self._settings.ip, self.port), security)
 
     def admit(self, connection: GatewayConnection, task: Task) -> None:
-        """Queue a task that has arrived."""
+        """Queue a task that has arrived, or answer that the agent is busy if its gateway's queue is full."""
         if len(connection.tasks) >= limits.TASKS_PER_GATEWAY:
             connection.send(Failed(task.round, task.share, FailureCause.BUSY))
             return
         connection.tasks.append(held := HeldTask(task, self._subgraphs.get(task.graph)))
         if held.subgraph is None:
-            self._reload(connection, task.graph)
+            self._reload_subgraph(connection, task.graph)
 
     def compute(self, subgraph: LoadedSubgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
-        """A task's outputs, on the worker thread. The time it takes is the time that the Result reports."""
+        """Return a task's outputs. It runs on the worker thread, and its duration becomes `Result.seconds`."""
         return self._subgraphs.run(subgraph, task.arrays, options)
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
-        """Send the result of a task that is no longer held."""
+        """Send a finished task's result, or a failure if the result is too large to send."""
         try:
             connection.send(result)
         except protocol.OversizeError as error:
             connection.send(Failed(result.round, result.share, FailureCause.ERROR, describe_error(error)))
 
     def health(self) -> protocol.Health:
+        """Return the readings for `Status.health`. docs/protocol.md lists the keys."""
         return {
             **self._monitor.read(),
             "loaded_bytes": self._subgraphs.loaded_bytes,
@@ -162,81 +171,97 @@ class Agent:
         self._stopping = True
 
     def _receive(self, frames: list[zmq.Frame]) -> None:
+        """Parse one message and act on it. One that cannot be served is dropped with a warning."""
         try:
             ip = str(frames[0].get("Peer-Address"))
-        except zmq.ZMQError:  # no ZeroMQ handshake, so no gateway
+        except zmq.ZMQError:  # the sender made no ZeroMQ handshake, so it is not a gateway
             return
         key = sender_key(frames[0]) if self._settings.keys else ""
         try:
             envelope, message = protocol.unpack([frame.buffer for frame in frames])
         except protocol.VersionError as error:
-            _log.warning("refused %s: %s", ip, error)
-            # Two sides that both refused refusals would never stop.
-            if not error.envelope.agent and (
-                connection := self._connection_for(error.envelope, ip, key, new_socket=False)
-            ):
-                reason = f"the agent speaks protocol version {protocol.VERSION} and the gateway version {error.version}"
-                connection.send(Refused("", f"{reason}: install the same release on both"))
+            self._refuse_version(error, ip, key)
             return
         except protocol.ProtocolError as error:
             _log.warning("dropped a message from %s: %s", ip, error)
             return
         if isinstance(message, Bye):
-            if (
-                connection := self._connections.get(name := (envelope.gateway, envelope.seat))
-            ) and connection.key == key:
-                self._drop_connection(name)
-        elif not isinstance(message, Hello | Load | Chunk | Task | Cancel):
+            connection_id = (envelope.gateway, envelope.seat)
+            if (connection := self._connections.get(connection_id)) and connection.key == key:
+                self._drop_connection(connection_id)
+            return
+        if not isinstance(message, Hello | Load | Chunk | Task | Cancel):
             _log.warning("dropped a message from %s: it is a reply", ip)
-        elif connection := self._connection_for(
-            envelope, ip, key, new_socket=isinstance(message, Hello) and message.serial == 0
-        ):
-            match message:
-                case Task():
-                    self.admit(connection, message)
-                case Cancel():
-                    self._cancel(connection, message.round)
-                case Hello():
-                    connection.send(self._make_status(connection, message.serial))
-                case Load() | Chunk():
-                    self._queue_load(connection, message)
+            return
+        # With serial 0 a gateway asks for a new reply socket, because the old one may be dead with no sign of it.
+        new_socket = isinstance(message, Hello) and message.serial == 0
+        if (connection := self._connection_for(envelope, ip, key, new_socket=new_socket)) is None:
+            return
+        match message:
+            case Task():
+                self.admit(connection, message)
+            case Cancel():
+                self._cancel(connection, message.round)
+            case Hello():
+                connection.send(self._make_status(connection, message.serial))
+            case Load() | Chunk():
+                self._queue_load(connection, message)
+
+    def _refuse_version(self, error: protocol.VersionError, ip: str, key: str) -> None:
+        """Tell a gateway of another protocol version why it is not served."""
+        _log.warning("refused %s: %s", ip, error)
+        if error.envelope.agent:  # it is a reply, and two sides that refused each other's refusals would never stop
+            return
+        if connection := self._connection_for(error.envelope, ip, key, new_socket=False):
+            reason = f"the agent speaks protocol version {protocol.VERSION} and the gateway version {error.version}"
+            connection.send(Refused("", f"{reason}: install the same release on both"))
 
     def _connection_for(self, envelope: Envelope, ip: str, key: str, *, new_socket: bool) -> GatewayConnection | None:
-        """The sender, ready to be answered; None if it cannot be served."""
-        name = (envelope.gateway, envelope.seat)
-        connection = self._connections.get(name)
-        seats = (
+        """Find or create the sender's connection, ready for replies. Return None if the sender cannot be served."""
+        connection_id = (envelope.gateway, envelope.seat)
+        connection = self._connections.get(connection_id)
+        # A gateway id belongs to the key that first used it, so that no other key can take over its replies.
+        same_gateway = (
             [connection]
             if connection
-            else [other for (gateway, _), other in self._connections.items() if gateway == name[0]]
+            else [other for (gateway, _), other in self._connections.items() if gateway == envelope.gateway]
         )
-        if any(seat.key != key for seat in seats):
+        if any(other.key != key for other in same_gateway):
             _log.warning("dropped a message from %s: its gateway id belongs to another key", ip)
             return None
         if connection is None:
             if not self._make_room_for_gateway():
                 _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
                 return None
-            connection = self._connections[name] = GatewayConnection(self._context, self._settings.keys, key)
+            connection = GatewayConnection(self._context, self._settings.keys, key)
+            self._connections[connection_id] = connection
         connection.last_request_at = time.monotonic()
+        reply_envelope = Envelope(envelope.gateway, envelope.seat, envelope.port, self._run_id)
         try:
-            connection.set_reply_address(ip, Envelope(*name, envelope.port, self._run_id), new_socket=new_socket)
+            connection.set_reply_address(ip, reply_envelope, new_socket=new_socket)
         except zmq.ZMQError as error:
             _log.warning("cannot answer %s: %s", ip, error)
-            self._drop_connection(name)
+            self._drop_connection(connection_id)
             return None
         return connection
 
     def _make_room_for_gateway(self) -> bool:
+        """Return whether one more gateway fits. At the limit, one that has been silent for a while is dropped."""
         if len(self._connections) >= limits.GATEWAYS:
-            idlest = min(self._connections, key=lambda name: self._connections[name].last_request_at)
+            idlest = min(self._connections, key=lambda each: self._connections[each].last_request_at)
             if time.monotonic() - self._connections[idlest].last_request_at < limits.GATEWAY_DISPLACE_SECONDS:
                 return False
             self._drop_connection(idlest)
         return True
 
-    def _drop_connection(self, name: tuple[str, int]) -> None:
-        connection = self._connections.pop(name)
+    def _drop_idle_connections(self, now: float) -> None:
+        for connection_id, connection in list(self._connections.items()):
+            if now - connection.last_request_at > limits.GATEWAY_IDLE_SECONDS:
+                self._drop_connection(connection_id)
+
+    def _drop_connection(self, connection_id: _ConnectionId) -> None:
+        """Forget a gateway. Its tasks end with no answer, and the store may evict what its loads were waiting on."""
+        connection = self._connections.pop(connection_id)
         connection.close()
         self._loader_thread.submit(partial(self._loader.forget, connection))
 
@@ -252,6 +277,7 @@ class Agent:
         )
 
     def _queue_load(self, connection: GatewayConnection, request: Load | Chunk) -> None:
+        """Hand a Load or a Chunk to the loader thread, and send the answer when it is ready."""
         size = request.arrays[0].size
         if (
             connection.pending_loads >= limits.LOADS_PER_GATEWAY
@@ -273,10 +299,11 @@ class Agent:
             lambda: None if connection.closed else self._loader.answer(connection, request), answered
         )
 
-    def _reload(self, connection: GatewayConnection, graph: str) -> None:
-        """Bring a subgraph back from disk, once for all the gateway's tasks that come to wait for it.
+    def _reload_subgraph(self, connection: GatewayConnection, graph: str) -> None:
+        """Load a subgraph from disk, once for all of the gateway's tasks that wait for it.
 
-        It goes on if they are cancelled: else an agent that is late because it loads would stay late for ever.
+        Loading goes on if those tasks are cancelled. Otherwise an agent that is late because it is loading would never
+        finish, and would stay late.
         """
         if graph in connection.reloading:
             return
@@ -293,14 +320,15 @@ class Agent:
         self._loader_thread.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
 
     def _cancel(self, connection: GatewayConnection, round_: int) -> None:
+        """Answer the round's waiting tasks at once. A running one is told to stop, and `_finish_task` answers it."""
         for held in [held for held in connection.tasks if held.task.round == round_]:
             held.options.terminate = True
             if held is not self._running:
                 connection.tasks.remove(held)
                 connection.send(Failed(round_, held.task.share, FailureCause.CANCELLED))
 
-    def _dispatch(self) -> None:
-        """Give an idle worker the oldest runnable task of the gateway that has waited longest."""
+    def _start_next_task(self) -> None:
+        """If the worker is idle, give it the oldest runnable task of the gateway that was served longest ago."""
         if self._running:
             return
         runnable = [
@@ -318,6 +346,7 @@ class Agent:
             )
 
     def _run_task(self, subgraph: LoadedSubgraph, held: HeldTask) -> Result | Failed:
+        """Compute and time a task on the worker thread."""
         task, start = held.task, time.perf_counter()
         try:
             arrays = self.compute(subgraph, task, held.options)
@@ -326,6 +355,7 @@ class Agent:
         return Result(task.round, task.share, time.perf_counter() - start, arrays)
 
     def _finish_task(self, connection: GatewayConnection, held: HeldTask, outcome: Result | Failed) -> None:
+        """Answer the task that the worker has just ended. This runs on the I/O loop."""
         self._running = None
         if connection.closed:
             return
@@ -340,7 +370,7 @@ class Agent:
 
 
 def _listen(socket: zmq.Socket[bytes], settings: Settings) -> int:
-    """Bind, and return the port."""
+    """Bind the request socket and return its port, or raise ConfigError."""
     socket.linger = 0
     socket.maxmsgsize = limits.MESSAGE_BYTES + _CURVE_OVERHEAD_BYTES
     socket.ipv6 = ":" in settings.ip

@@ -27,15 +27,18 @@ _log = logging.getLogger(__name__)
 
 @dataclass
 class _Partial:
+    """An object that is still arriving."""
+
     path: Path
     digest: "hashlib._Hash"
     received: int = 0
 
 
 class Store:
-    """One state folder, locked for as long as it is open. Not thread-safe.
+    """Keeps objects (subgraphs and blobs) in a state folder, up to `capacity` bytes. It is not thread-safe.
 
-    Files are not synced: one that a power cut damages fails its hash when it is read, and is asked for again.
+    The folder is locked for as long as the store is open. Files are not synced: one that a power cut damages fails its
+    hash when it is read, and is asked for again.
     """
 
     def __init__(self, folder: Path, capacity: int) -> None:
@@ -69,7 +72,7 @@ class Store:
             self._lock = -1
 
     def size(self, name: str) -> int | None:
-        """The size of a whole object, or None if there is none."""
+        """Return the size of a complete object in bytes, or None if the store lacks it."""
         return self._sizes.get(name)
 
     def touch(self, name: str) -> None:
@@ -80,7 +83,7 @@ class Store:
                 os.utime(self._objects / name)
 
     def read(self, name: str) -> bytes | None:
-        """An object's checked bytes, or None. A damaged one is dropped."""
+        """Return an object's bytes, or None if it is absent or damaged. A damaged one is deleted."""
         if name not in self._sizes:
             return None
         with suppress(OSError), open(self._objects / name, "rb") as file:
@@ -158,11 +161,11 @@ class Store:
         self._sizes[name] = size
 
     def _used(self) -> int:
-        """Partial objects count at their full size."""
+        """Return the bytes in use, counting partial objects at their full size."""
         return sum(max(size, _BLOCK_BYTES) for size in (*self._sizes.values(), *(size for _, size in self._partials)))
 
     def _free(self, amount: int, keep: Container[str]) -> bool:
-        """Evict `amount` bytes, unfinished transfers last; or nothing, if there are not so many to evict."""
+        """Evict `amount` bytes, unfinished transfers last. If there are not so many, evict nothing and return False."""
         victims = []
         for name, size in (*self._sizes.items(), *self._partials):
             if amount <= 0:
@@ -191,7 +194,10 @@ class Store:
 
 
 def _identity(marker: Path) -> str:
-    """The store's identity. A marker that is missing or damaged is written anew; the objects vouch for themselves."""
+    """Return the store's random identity from its marker file. Raises ConfigError for a newer format.
+
+    A marker that is missing or damaged is written anew. The objects stay, since each is checked by its hash.
+    """
     try:
         content = json.loads(marker.read_bytes())
     except (FileNotFoundError, ValueError):

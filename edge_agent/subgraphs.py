@@ -1,4 +1,4 @@
-"""The loaded subgraphs: one thread pool and one arena for all of them, under a memory budget."""
+"""The subgraphs that are in memory as ONNX Runtime sessions. They share a thread pool, an arena and a budget."""
 
 import ctypes
 import threading
@@ -14,26 +14,32 @@ from edge_agent import engine, limits
 from edge_agent.memory import usable_memory
 from edge_agent.protocol import Array
 
-SESSION_BYTES = 128 << 10  # what a session is taken to cost beside its graph and weights
-_M_ARENA_MAX = -8
+SESSION_BYTES = 128 << 10  # the estimated cost of a session, beside its graph and weights
+_M_ARENA_MAX = -8  # the mallopt parameter that limits the number of glibc's heaps
 
 
 @dataclass(frozen=True)
 class LoadedSubgraph:
+    """A subgraph that is ready to run. `inputs` names its inputs in the order of a task's arrays."""
+
     session: engine.OrtSession
     inputs: tuple[str, ...]
     cost: int  # bytes counted against the budget
 
 
 class SubgraphCache:
-    """Sets up ONNX Runtime for the whole process, so there can be only one. Any thread may call `get`."""
+    """Loaded subgraphs by hash. The least recently used are unloaded to keep within `budget` bytes.
+
+    It sets up ONNX Runtime for the whole process, so there can be only one. Any thread may call `get`. Only the loader
+    thread calls `make_room` and `load`, and only the worker thread calls `run`.
+    """
 
     def __init__(self, threads: int, budget: int) -> None:
         self.budget = budget
         self.loaded_bytes = 0
         self._loaded: OrderedDict[str, LoadedSubgraph] = OrderedDict()  # least recently used first
         self._lock = threading.Lock()
-        self._shrink = False
+        self._shrink_arena = False
         # glibc can hand back all the free memory of its main heap, but not of the heaps it gives other threads.
         _call_glibc("mallopt", _M_ARENA_MAX, 1)
         ort.set_default_logger_severity(4)
@@ -44,19 +50,21 @@ class SubgraphCache:
         ort.create_and_register_allocator(memory, ort.OrtArenaCfg({"max_mem": ceiling}))
 
     def get(self, graph: str) -> LoadedSubgraph | None:
+        """Return the subgraph with this hash and mark it as recently used, or None if it is not in memory."""
         with self._lock:
             if subgraph := self._loaded.get(graph):
                 self._loaded.move_to_end(graph)
             return subgraph
 
     def make_room(self, cost: int) -> None:
-        """Unload subgraphs until `cost` more bytes fit. One that a task still holds goes when the task does."""
+        """Unload subgraphs until `cost` more bytes fit. One that a task still holds is freed when that task ends."""
         while self._loaded and self.loaded_bytes + cost > self.budget:
             with self._lock:
                 _, unloaded = self._loaded.popitem(last=False)
             self.loaded_bytes -= unloaded.cost
 
     def load(self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int) -> LoadedSubgraph:
+        """Open and cache a session for the ONNX bytes `data`, whose hash is `graph`. `blobs` holds its weights."""
         options = engine.session_options(0)
         options.use_per_session_threads = False
         options.enable_mem_pattern = False  # it keeps a plan for every input shape ever seen
@@ -73,11 +81,12 @@ class SubgraphCache:
         return subgraph
 
     def run(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], options: ort.RunOptions) -> tuple[Array, ...]:
+        """Return the subgraph's outputs for `arrays`. Setting `options.terminate` stops the run with an error."""
         if len(arrays) != len(subgraph.inputs):
             raise ValueError(f"the subgraph takes {len(subgraph.inputs)} inputs and {len(arrays)} came")
-        if self._shrink:
+        if self._shrink_arena:
             options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
-            self._shrink = False
+            self._shrink_arena = False
         try:
             outputs = tuple(subgraph.session.run(None, dict(zip(subgraph.inputs, arrays, strict=True)), options))
             if not all(isinstance(output, np.ndarray) for output in outputs):
@@ -86,18 +95,18 @@ class SubgraphCache:
                 raise ValueError(f"the result is past the limit of {limits.MESSAGE_BYTES // limits.MIB} MiB")
         except Exception:
             # The arena keeps whatever a failed task made it take, and can be shrunk only as part of a run.
-            self._shrink = not options.terminate
+            self._shrink_arena = not options.terminate
             raise
         return outputs
 
 
 def default_budget(memory: int) -> int:
-    """For the subgraphs of an agent that may use this many bytes in all."""
+    """Return the bytes that loaded subgraphs may take in an agent that may use `memory` bytes in all."""
     return memory // 2
 
 
 def return_free_memory() -> None:
-    """Give the system back what the C heap has free."""
+    """Return the C heap's free memory to the operating system."""
     _call_glibc("malloc_trim", 0)
 
 

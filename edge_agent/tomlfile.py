@@ -1,4 +1,4 @@
-"""The one reader of the project's TOML files, which people edit with whatever editor they have."""
+"""Reads the cluster file, agent.toml and key files, in whichever encoding and line ends an editor saved them."""
 
 import codecs
 import difflib
@@ -27,7 +27,7 @@ class TomlError(ValueError):
 
 @dataclass(frozen=True)
 class Table:
-    """A table whose getters check types. No error of theirs quotes a value, which could be a secret."""
+    """A TOML table whose getters check types. Their errors never quote a value, because it could be a secret."""
 
     values: Mapping[str, Any]
     file: Path
@@ -60,7 +60,7 @@ class Table:
         return value
 
     def path(self, key: str) -> Path | None:
-        """A path, taken from the file's own folder if it is relative."""
+        """Return a path, taken from the file's own folder if it is relative."""
         if (value := self.text(key)) is None:
             return None
         if not value.isprintable():
@@ -71,14 +71,14 @@ class Table:
             raise self.error(key, "starts with a ~ that names no home folder: write the path in full") from None
 
     def table(self, key: str, known: Collection[str]) -> "Table":
-        """The table [key], empty if the file has none."""
+        """Return the table [key], which is empty if the file has none. It may hold only the `known` keys."""
         value = self.values.get(key, {})
         if not isinstance(value, dict):
             raise self.error(key, f"must be a table, headed [{key}]")
         return _checked(Table(value, self.file, f" in [{key}]"), known)
 
     def tables(self, key: str, known: Collection[str]) -> list["Table"]:
-        """Every table [[key]], in order."""
+        """Return every table [[key]], in order. Each may hold only the `known` keys."""
         value = self.values.get(key, [])
         if not (isinstance(value, list) and all(isinstance(item, dict) for item in value)):
             raise self.error(key, f"must be tables, each headed [[{key}]] with double brackets")
@@ -89,12 +89,12 @@ class Table:
 
 
 def read_toml(path: Path, known: Collection[str]) -> Table:
-    """The top level of a file that holds `format` and no keys but the `known` ones, or TomlError."""
+    """Return a file's top level. Raises TomlError unless it holds `format`, and otherwise only `known` keys."""
     return parse_toml(read_text(path)[0], path, known)
 
 
 def read_text(path: Path) -> tuple[str, str]:
-    """A file's text, with its byte-order mark and line ends as they are, and the codec that gives its bytes back."""
+    """Return a file's text, with its byte-order mark and line ends kept, and the codec that restores its bytes."""
     try:
         with path.open("rb") as file:
             data = file.read(FILE_BYTES + 1)
@@ -111,7 +111,7 @@ def read_text(path: Path) -> tuple[str, str]:
 
 
 def parse_toml(text: str, path: Path, known: Collection[str]) -> Table:
-    """As `read_toml`, for text that came from `path` or is about to go there."""
+    """Do as `read_toml` does, for text that came from `path` or is about to be written there."""
     text = re.sub("\r+\n?", "\n", text.lstrip("\ufeff"))
     try:
         top = Table(tomllib.loads(text + "\n"), path)
@@ -134,7 +134,7 @@ def _codec(data: bytes) -> str:
 
 
 def _hint(text: str, message: str) -> str:
-    """Names a character that looks right on screen, as word processors and web pages supply them."""
+    """Return advice on a non-ASCII character at the error's position, such as a word processor's quote, or ""."""
     place = re.search(r"line (\d+), column (\d+)", message)
     if place is None:
         return ""

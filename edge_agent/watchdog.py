@@ -1,4 +1,4 @@
-"""Feeds systemd's watchdog from the I/O loop, for as long as the threads that work for it can still take work."""
+"""Feeds systemd's watchdog from the I/O loop, for as long as the worker and loader threads respond."""
 
 import logging
 import math
@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 
 
 class _ThreadProbe:
-    """An empty job, sent through a lane again and again. It waits behind whatever the lane is doing."""
+    """Checks that a thread responds, by sending it one empty job after another. Each waits behind its real work."""
 
     def __init__(self, thread: WorkerThread) -> None:
         self._worker = thread
@@ -24,6 +24,7 @@ class _ThreadProbe:
         self._sent_at: float | None = None
 
     def problem(self, now: float) -> str:
+        """Return what is wrong with the thread as words for the log, or "". Send the next job if the last came back."""
         if self._thread and not self._thread.is_alive():
             return "has ended"
         if self._sent_at is None:
@@ -36,13 +37,15 @@ class _ThreadProbe:
 
 
 class Watchdog:
+    """Stops feeding systemd's watchdog when a thread has ended or is stuck, so that systemd restarts the agent."""
+
     def __init__(self, notifier: Notifier, threads: Mapping[str, WorkerThread]) -> None:
         self._notifier = notifier
         self._probes = {name: _ThreadProbe(thread) for name, thread in threads.items()}
         self._due = 0.0
 
     def check(self) -> float:
-        """Call it on every turn of the loop. Returns the seconds within which to call it again."""
+        """Check the threads and feed the watchdog if that is due. Return the seconds within which to call it again."""
         if self._notifier.interval is None:
             return math.inf
         if (now := time.monotonic()) >= self._due:

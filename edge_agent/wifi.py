@@ -18,9 +18,9 @@ _ATTRIBUTE = struct.Struct("=HH")  # length, type
 
 
 def power_saving_interface(classes: Path) -> str | None:
-    """A Wi-Fi interface that saves power and carries a connection of this process. `classes` is /sys/class.
+    """Return a Wi-Fi interface that saves power and carries a connection of this process, or None.
 
-    A board on a cable usually has its Wi-Fi on too, where power saving does no harm.
+    `classes` is /sys/class. Unused interfaces are ignored, because a board on a cable usually has its Wi-Fi on too.
     """
     with suppress(OSError, psutil.Error):
         for name in sorted(radio.parent.name for radio in classes.glob("net/*/phy80211")):
@@ -30,7 +30,7 @@ def power_saving_interface(classes: Path) -> str | None:
 
 
 def saves_power(interface: str) -> bool:
-    """False also where the kernel or the driver cannot say."""
+    """Return whether an interface has power saving on, and False if the kernel or the driver cannot say."""
     try:
         with _connect() as kernel:
             index = struct.pack("=I", socket.if_nametoindex(interface))
@@ -52,7 +52,7 @@ def _family(kernel: socket.socket, name: str) -> int:
 
 
 def _ask(kernel: socket.socket, family: int, command: int, kind: int, value: bytes) -> dict[int, bytes]:
-    """The attributes of the answer to a request with one attribute; none if it is refused."""
+    """Send a request with one attribute, and return the answer's attributes by type. A refusal has none."""
     body = _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
     kernel.send(_HEADER.pack(_HEADER.size + len(body), family, _REQUEST, 1, 0, command, 1) + body)
     answer = kernel.recv(1 << 15)

@@ -1,4 +1,4 @@
-"""Threads that do slow work for the I/O loop, and the queue through which they hand back what came of it."""
+"""Threads that do slow work for the I/O loop, and the queue through which their results return to it."""
 
 import threading
 from collections import deque
@@ -31,7 +31,7 @@ class CallbackQueue:
 
 
 class WorkerThread:
-    """One thread that does its jobs in order."""
+    """One thread that runs submitted jobs in order."""
 
     def __init__(self, name: str, callbacks: CallbackQueue) -> None:
         self._callbacks = callbacks
@@ -45,7 +45,7 @@ class WorkerThread:
         self._jobs.put((work, on_done))
 
     def stop(self, timeout: float) -> bool:
-        """Drop the waiting jobs. Returns whether the current one ended in time."""
+        """Drop the waiting jobs and end the thread. Return whether the current job ended within `timeout` seconds."""
         self._stopping = True
         self._jobs.put(None)
         self._thread.join(timeout)
@@ -53,12 +53,14 @@ class WorkerThread:
 
     def _serve(self) -> None:
         while (job := self._jobs.get()) and not self._stopping:
+            work, on_done = job
             try:
-                self._callbacks.post(partial(job[1], job[0]()))
+                self._callbacks.post(partial(on_done, work()))
             except BaseException as error:
-                # A bug. An agent that ends gets restarted; one with a dead thread would look healthy for ever.
+                # Jobs catch their own errors, so this is a bug. Raising it on the I/O loop ends the agent, which is
+                # then restarted. An agent with a dead thread would go on looking healthy.
                 self._callbacks.post(partial(_raise, error))
-            del job  # its arrays would otherwise live until the next job comes
+            del job, work, on_done  # the job's arrays would otherwise live until the next job comes
 
 
 def _raise(error: BaseException) -> None:

@@ -1,4 +1,4 @@
-"""edge-master bundle"""
+"""The `edge-master bundle` command."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""edge-master discover"""
+"""The `edge-master discover` command."""
 
 import json
 import logging

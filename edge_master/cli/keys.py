@@ -1,4 +1,4 @@
-"""edge-master keys"""
+"""The `edge-master keys` command."""
 
 import shlex
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""edge-master provision"""
+"""The `edge-master provision` command."""
 
 import getpass
 import shlex
@@ -50,7 +50,10 @@ def provision(
 
 
 def _exit_on_sighup(number: int, _: object) -> None:
-    """A gateway is often reached by SSH itself. If that drops, Ansible must stop and its scratch folder go."""
+    """Exit by an exception when the user's terminal is lost, so that Ansible stops and its folder is deleted.
+
+    This matters because a gateway is often reached by SSH itself.
+    """
     signal.signal(number, signal.SIG_IGN)  # the kernel and the shell each send one
     sys.exit(128 + number)
 
@@ -69,6 +72,7 @@ def _row(device: "DeviceProgress") -> list[str]:
 
 
 def _summary(result: "RolloutResult", cluster_file: Path | None) -> list[str]:
+    """Return the lines that follow the table: warnings, failures and the next step."""
     devices = result.devices
     failed = [device for device in devices if device.failure]
     lines = [f"{device.target.typed}: warning: {warning}" for device in devices for warning in device.warnings]

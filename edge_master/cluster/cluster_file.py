@@ -12,7 +12,7 @@ from edge_master.errors import ClusterError
 
 @dataclass(frozen=True)
 class ClusterFile:
-    """What a file says, before the rules of a roster are applied."""
+    """The contents of a cluster file. They may not make a valid roster yet: for one, there may be no agents."""
 
     path: Path
     members: tuple[Member, ...]
@@ -21,6 +21,7 @@ class ClusterFile:
     key_file: Path | None = None
 
     def roster(self, *, reply: str | None = None, insecure: bool = False) -> Roster:
+        """Return the checked roster, or raise a ClusterError that names the file. `reply` overrides the file's."""
         try:
             return make_roster(
                 [member.address for member in self.members],
@@ -34,7 +35,7 @@ class ClusterFile:
 
 
 def read_cluster(path: str | Path, *, reply: str | None = None, insecure: bool = False) -> Roster:
-    """The roster that a cluster file describes, or ClusterError. `reply` overrides the file's."""
+    """Return the roster that a cluster file describes, or raise ClusterError. `reply` overrides the file's."""
     try:
         cluster = parse_cluster(read_text(Path(path))[0], Path(path))
     except TomlError as error:
@@ -57,6 +58,7 @@ def parse_cluster(text: str, path: Path) -> ClusterFile:
 
 
 def parse_members(text: str, path: Path) -> tuple[Member, ...]:
+    """Return the agents that a cluster file's text lists, without reading its key file. Raises TomlError."""
     return _members(parse_toml(text, path, ("gateway", "agent")))
 
 

@@ -1,4 +1,4 @@
-"""Makes and watches the connection to each agent, and says why one is down."""
+"""Opens and monitors the gateway's connection to each agent, and finds out why one is down."""
 
 import errno
 import itertools
@@ -23,7 +23,7 @@ from edge_agent.waker import Waker
 from edge_master.cluster.roster import Member
 from edge_master.errors import one_line
 
-QUEUE_MESSAGES = 256
+QUEUE_MESSAGES = 256  # the most that may wait to be sent to one agent
 Context: TypeAlias = zmq.Context[zmq.Socket[bytes]]
 _LINGER_MS = 200
 _REFUSAL_SECONDS = 1.0  # a refusal takes one round trip; an absent host takes seconds to give up on
@@ -70,37 +70,47 @@ _CLOSED = ConnectionProblem(ProblemCause.CLOSED, "the gateway has closed the con
 
 @dataclass(eq=False)
 class AgentConnection:
-    """The way to one agent. `lock` guards `push`, its use, `reconnecting` and writes to `problem`."""
+    """The gateway's outgoing connection to one agent, shared by the connector and by threads that send.
+
+    `lock` guards `push` and every use of it, `reconnecting`, and writes to `problem`.
+    """
 
     member: Member
     lock: threading.Lock = field(default_factory=threading.Lock)
-    push: zmq.Socket[bytes] | None = None
-    reconnecting: bool = False
+    push: zmq.Socket[bytes] | None = None  # None while there is no socket to send on
+    reconnecting: bool = False  # a new socket has been asked for, and is not open yet
     problem: ConnectionProblem | None = NO_ANSWER  # None while it is connected
-    attempts: int = 0  # attempts so far, which picks among a name's addresses
+    attempts: int = 0  # how many have been started; it picks the next of a name's addresses
 
 
 @dataclass(eq=False)
 class _Attempt:
-    """One PUSH socket's life. ZeroMQ retries its address by itself meanwhile."""
+    """One PUSH socket and its event monitor. ZeroMQ keeps retrying the socket's address until it is closed."""
 
     connection: AgentConnection
     push: zmq.Socket[bytes]
     monitor: zmq.Socket[bytes]
     connect_started: float | None = None  # when the TCP connection now under way was begun
     refusals: int = 0  # TCP connections in a row that failed at once
-    found_problem: bool = False  # whether it has set the connection's problem
+    has_reported: bool = False  # whether it has set the connection's problem
 
 
 class Connector:
-    """The thread that makes, watches and closes the PUSH sockets. An unread monitor would stall ZeroMQ's I/O."""
+    """Runs the thread that opens, monitors and closes the PUSH sockets.
+
+    The monitors have a thread of their own because ZeroMQ's I/O stalls if one of them is left unread.
+    """
 
     def __init__(
         self, context: Context, keys: KeyPair | None, source_ip: str | None, on_connected: Callable[[], None]
     ) -> None:
+        """Start the thread, which calls `on_connected` after each successful handshake.
+
+        `source_ip` is the local address to connect from. None or a wildcard leaves that choice to the system.
+        """
         self._context, self._keys, self._source_ip, self._on_connected = context, keys, source_ip, on_connected
         self._attempts: dict[AgentConnection, _Attempt] = {}
-        self._serials = itertools.count()
+        self._monitor_ids = itertools.count()
         self._jobs: deque[Callable[[], None]] = deque()
         self._closed = False
         self._waker = Waker()
@@ -110,15 +120,18 @@ class Connector:
         self._thread.start()
 
     def reconnect(self, connection: AgentConnection) -> None:
+        """Have the thread replace the connection's socket. The caller has already set `push` to None."""
         self._post(partial(self._restart, connection))
 
     def close(self) -> None:
+        """Close every socket, giving queued messages a moment to leave, and end the thread."""
         self._closed = True
         self._waker.wake()
         self._thread.join()
         self._waker.close()
 
     def _post(self, job: Callable[[], None]) -> None:
+        """Queue a call for the connector's thread."""
         self._jobs.append(job)
         self._waker.wake()
 
@@ -141,9 +154,10 @@ class Connector:
                 self._close_attempt(self._attempts.pop(connection), linger)
 
     def _restart(self, connection: AgentConnection) -> None:
+        """Close the current attempt and start the next, after looking up the host if it is a name."""
         if attempt := self._attempts.pop(connection, None):
             self._close_attempt(attempt, 0)
-            if not attempt.found_problem:
+            if not attempt.has_reported:
                 with connection.lock:
                     connection.problem = NO_ANSWER
         if parse_ip(connection.member.host) is not None:
@@ -155,9 +169,10 @@ class Connector:
                     message = f"no answer yet to the lookup of {connection.member.host}: try its IP address"
                     connection.problem = ConnectionProblem(ProblemCause.LOOKUP_PENDING, message)
         # Given a name, ZeroMQ would look it up on an I/O thread, and stall other agents' traffic meanwhile.
-        threading.Thread(target=self._resolve, args=(connection,), name="lookup", daemon=True).start()
+        threading.Thread(target=self._resolve_name, args=(connection,), name="lookup", daemon=True).start()
 
-    def _resolve(self, connection: AgentConnection) -> None:
+    def _resolve_name(self, connection: AgentConnection) -> None:
+        """Look up the host on a thread of its own, and hand its addresses to the connector's thread."""
         try:
             self._post(partial(self._start_attempt, connection, resolve_host(connection.member.host)))
         except OSError:
@@ -165,6 +180,7 @@ class Connector:
             _end_reconnect(connection, None, ConnectionProblem(ProblemCause.NAME_NOT_FOUND, message))
 
     def _start_attempt(self, connection: AgentConnection, addresses: list[str]) -> None:
+        """Connect to the next of the host's IP addresses, which successive attempts take in turn."""
         if self._source_ip not in (None, "::"):
             addresses = [ip for ip in addresses if (":" in ip) == (":" in str(self._source_ip))]
         if not addresses:
@@ -182,7 +198,7 @@ class Connector:
             return
         self._attempts[connection] = attempt
         self._poller.register(attempt.monitor, zmq.POLLIN)
-        # What the last attempt found out stands until this one knows better.
+        # The last attempt's problem stands until this one finds its own, unless it was about the lookup.
         problem = connection.problem
         if problem is None or problem.cause in (ProblemCause.LOOKUP_PENDING, ProblemCause.NAME_NOT_FOUND):
             problem = NO_ANSWER
@@ -203,7 +219,7 @@ class Connector:
             push.ipv6 = ":" in ip
             if self._keys:
                 secure_client(push, self._keys, connection.member.public_key or "")
-            events = f"inproc://monitor-{next(self._serials)}"
+            events = f"inproc://monitor-{next(self._monitor_ids)}"
             push.monitor(events, zmq.EVENT_ALL & ~zmq.EVENT_MONITOR_STOPPED)
             monitor.connect(events)
             push.connect(target)
@@ -218,14 +234,15 @@ class Connector:
         attempt.push.close(linger_ms)
 
     def _read_events(self, attempt: _Attempt) -> None:
+        """Update the connection's `problem` from the events that its monitor has queued."""
         connection = attempt.connection
         while attempt.monitor.poll(0):
             event, value = struct.unpack("=HI", attempt.monitor.recv_multipart()[0])
             if event == zmq.EVENT_CONNECT_DELAYED:
                 attempt.connect_started = time.monotonic()
             elif event == zmq.EVENT_CLOSED and attempt.connect_started is not None:
-                quick = time.monotonic() - attempt.connect_started < _REFUSAL_SECONDS
-                attempt.refusals = attempt.refusals + 1 if quick else 0
+                refused = time.monotonic() - attempt.connect_started < _REFUSAL_SECONDS
+                attempt.refusals = attempt.refusals + 1 if refused else 0
             connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             problem = _problem_for_event(attempt, event, value, self._keys is not None)
             if event == zmq.EVENT_CONNECT_RETRIED:
@@ -233,12 +250,13 @@ class Connector:
             with connection.lock:
                 if not (connected or problem) or connection.push is not attempt.push:
                     continue
-                connection.problem, attempt.found_problem = problem, True
+                connection.problem, attempt.has_reported = problem, True
             if connected:
                 self._on_connected()
 
 
 def _end_reconnect(connection: AgentConnection, push: zmq.Socket[bytes] | None, problem: ConnectionProblem) -> None:
+    """Give senders the new socket, or None if none could be opened, and allow the next reconnect."""
     with connection.lock:
         connection.push, connection.reconnecting, connection.problem = push, False, problem
 
@@ -253,7 +271,8 @@ def _problem_for_event(attempt: _Attempt, event: int, value: int, has_keys: bool
             message = "no route: check this machine's network, and that the reply address can reach the agent"
             return ConnectionProblem(ProblemCause.NO_ROUTE, message)
         case zmq.EVENT_CLOSED if attempt.refusals == 1:
-            return None  # it may have joined an earlier search for an absent host just as that gave up
+            # One quick failure proves nothing: the kernel's earlier search for an absent host may just have given up.
+            return None
         case zmq.EVENT_CLOSED if attempt.refusals:
             message = "connection refused: check that edge-agent is running there, and listens on this address and port"
             return ConnectionProblem(ProblemCause.CONNECTION_REFUSED, message)
@@ -278,7 +297,7 @@ def _problem_for_event(attempt: _Attempt, event: int, value: int, has_keys: bool
 
 
 def resolve_host(host: str) -> list[str]:
-    """A host's IP addresses, IPv4 first and in a steady order. May block; raises OSError if there are none."""
+    """Return a host's IP addresses, sorted with IPv4 first. It may block, and raises OSError if there are none."""
     if parse_ip(host) is not None:
         return [host]
     if host == "localhost":  # trusted as loopback without keys, so no resolver may say otherwise

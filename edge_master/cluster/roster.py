@@ -1,4 +1,4 @@
-"""Who is in a cluster, and the rule that anything beyond loopback needs keys."""
+"""The list of a cluster's agents, and its checks, among them that any address beyond loopback needs keys."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ MOST_AGENTS = 256
 
 @dataclass(frozen=True)
 class Member:
+    """One agent's address, and the public key that it must prove if the cluster has keys."""
+
     host: str
     port: int
     public_key: str | None = None
@@ -24,7 +26,10 @@ class Member:
 
 @dataclass(frozen=True)
 class Roster:
-    """A member's place in `members` is its seat. Either the gateway and every member have keys, or none has."""
+    """A cluster's agents and the gateway's keys. An agent's index is its position in `members`.
+
+    Either the gateway and every member have keys, or none has.
+    """
 
     members: tuple[Member, ...]
     keys: KeyPair | None = None
@@ -39,7 +44,10 @@ def make_roster(
     reply: str | None = None,
     insecure: bool = False,
 ) -> Roster:
-    """A checked roster, or ClusterError. `insecure` allows a network without keys; it never turns keys off."""
+    """Return a checked roster, or raise ClusterError.
+
+    `insecure` allows addresses beyond loopback without keys. It never turns off keys that are given.
+    """
     if isinstance(addresses, str | bytes) or not isinstance(addresses, Iterable):
         raise ClusterError(f"the agents' addresses must be a list, as in ['pi1.local'], not {addresses!r}")
     texts = list(addresses)
@@ -61,7 +69,7 @@ def make_roster(
 
 
 def agent_address(text: str) -> tuple[str, int]:
-    """The host and port of an address that a gateway can connect to, or ClusterError."""
+    """Return the host and port of HOST[:PORT]. Raises ClusterError unless a gateway could connect to it."""
     host, port = _parse(text, DEFAULT_PORT, "agent")
     ip = parse_ip(host)
     if port == 0 or (ip is not None and (ip.is_unspecified or ip.is_multicast)):

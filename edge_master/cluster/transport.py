@@ -1,7 +1,10 @@
-"""The gateway's sockets: one PUSH to each agent, and one PULL for all replies. It knows nothing of messages.
+"""The gateway's sockets: one PUSH to each agent, and one PULL for all replies.
 
-ZeroMQ sockets are not thread-safe, so each has an owner. The PULL socket belongs to the caller of `receive`. A PUSH
-socket is made and closed by the connector's thread, and in between is lent to senders under its connection's lock.
+The transport carries each message as a list of ZeroMQ frames (byte buffers), and does not parse them. An agent is named
+by its index in the roster.
+
+ZeroMQ sockets are not thread-safe, so each has an owner. The PULL socket belongs to the caller of `receive`. The
+connector's thread opens and closes each PUSH socket, and in between senders use it under its connection's lock.
 """
 
 import errno
@@ -41,14 +44,21 @@ class PortTakenError(ClusterError):
 
 @dataclass(frozen=True)
 class Delivery:
+    """One message that arrived on the reply socket, not yet parsed."""
+
     frames: list[memoryview]
     key: str  # the sender's proven public key; empty without keys
 
 
 class Transport:
-    """Nothing is connected until `reconnect`. Every method but `receive` may be called from any thread."""
+    """Sends messages to the roster's agents, and receives their replies on `port`.
+
+    An agent is not connected until `reconnect` is called for it. Only one thread should call `receive`; any thread may
+    call the other methods.
+    """
 
     def __init__(self, roster: Roster) -> None:
+        """Bind the reply socket. Raises PortTakenError if its port is in use, and ClusterError for other failures."""
         self._has_keys = roster.keys is not None
         self._connections = [AgentConnection(member) for member in roster.members]
         self._receive_lock = threading.Lock()
@@ -66,7 +76,7 @@ class Transport:
     def _open(self, roster: Roster, stack: ExitStack) -> None:
         context: Context = zmq.Context(_CURVE_THREADS if roster.keys else 1)
         stack.callback(context.term)
-        # Three sockets an agent, and closed ones count until ZeroMQ has reaped them.
+        # Each agent takes three sockets, and closed ones count until ZeroMQ has reaped them.
         context.set(zmq.MAX_SOCKETS, 16 * MOST_AGENTS)
         self._waker = Waker()
         stack.callback(self._waker.close)
@@ -83,7 +93,7 @@ class Transport:
         stack.callback(self._connector.close)
 
     def reconnect(self, agent_index: int) -> None:
-        """Drop the agent's connection with whatever is queued, and start a new one. Never blocks."""
+        """Drop the agent's connection with whatever is queued on it, and start a new one. This never blocks."""
         connection = self._connections[agent_index]
         with connection.lock:
             if connection.reconnecting or self._closed:
@@ -92,16 +102,22 @@ class Transport:
         self._connector.reconnect(connection)
 
     def send(self, agent_index: int, frames: Sequence[Buffer]) -> bool:
-        """Queue one message, unless there is no connection or no room. Its frames must not change afterwards."""
+        """Queue one message without blocking. Return False if the agent is not connected or its queue is full.
+
+        Large frames are not copied, so the caller must not change them afterwards.
+        """
         connection = self._connections[agent_index]
         with connection.lock:
             if (push := connection.push) is None:
                 return False
-            # A send looks for news of the connection only once a millisecond; asking for the events always does.
+            # ZeroMQ's send refreshes the socket's state only once a millisecond. Reading EVENTS forces a refresh.
             return _try_send(push, frames) or (push.get(zmq.EVENTS) == zmq.POLLOUT and _try_send(push, frames))
 
     def receive(self, timeout_seconds: float) -> list[Delivery]:
-        """What has arrived. Returns early, perhaps with nothing, on `wake` and when an agent becomes connected."""
+        """Wait for replies, and return up to BATCH_MESSAGES of them.
+
+        It returns early, perhaps with an empty list, on `wake` and when an agent becomes connected.
+        """
         deliveries: list[Delivery] = []
         with self._receive_lock:
             if self._closed:
@@ -128,7 +144,10 @@ class Transport:
         return self._connections[agent_index].problem
 
     def close(self) -> None:
-        """Gives queued messages a moment to leave. A name lookup cannot be interrupted; its answer is ignored."""
+        """Close all sockets, giving queued messages a moment to leave.
+
+        A name lookup that is under way cannot be interrupted, so its answer is ignored.
+        """
         self._closed = True
         self.wake()
         with self._receive_lock:
@@ -136,6 +155,7 @@ class Transport:
 
 
 def _try_send(push: zmq.Socket[bytes], frames: Sequence[Buffer]) -> bool:
+    """Queue all the frames of one message, and return whether the socket took them."""
     last = len(frames) - 1
     for index, frame in enumerate(frames):
         try:

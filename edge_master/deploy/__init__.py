@@ -1,1 +1,1 @@
-"""Keys and the cluster file."""
+"""Sets up and checks a cluster: keys, the agent's bundle, provisioning over SSH, discovery and diagnosis."""

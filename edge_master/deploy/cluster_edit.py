@@ -22,7 +22,10 @@ _ENTRY = re.compile(r"""\s*["']?(?:address|public_key)["']?\s*=\s*(?:"[^"]*"|'[^
 
 
 def with_agents(text: str, path: Path, members: Sequence[Member]) -> str:
-    """A cluster file's text with tables appended. No host or key holds a quote or a backslash."""
+    """Return a cluster file's text with a table appended for each member.
+
+    The values need no escaping, because no host or key holds a quote or a backslash.
+    """
     addition = "" if text.endswith(("\n", "\r")) else "\n"
     for member in members:
         addition += f'\n[[agent]]\naddress = "{member.address}"\npublic_key = "{member.public_key}"\n'
@@ -31,6 +34,7 @@ def with_agents(text: str, path: Path, members: Sequence[Member]) -> str:
 
 
 def with_key(text: str, path: Path, address: str, public_key: str) -> str:
+    """Return a cluster file's text with another public key for the agent at `address`."""
     members = list(parse_members(text, path))
     agent_index = [member.address for member in members].index(address)
     lines = _LINE.findall(text)
@@ -42,7 +46,10 @@ def with_key(text: str, path: Path, address: str, public_key: str) -> str:
 
 
 def without_agent(text: str, path: Path, address: str) -> str:
-    """Comments in and around the agent's table stay, since they may be about something else."""
+    """Return a cluster file's text without an agent's table.
+
+    Comments in and around the table stay, since they may be about something else.
+    """
     members = list(parse_members(text, path))
     agent_index = [member.address for member in members].index(address)
     del members[agent_index]
@@ -58,18 +65,18 @@ def without_agent(text: str, path: Path, address: str) -> str:
 
 
 def with_gateway(text: str, public_key: str) -> str:
-    """An agent.toml's text with one more key at the head of `gateways`."""
+    """Return an agent.toml's text with one more key at the head of `gateways`."""
     start = re.compile(r"""(?:^|(?<=[\r\n]))[ \t]*["']?gateways["']?\s*=\s*\[""")
     return start.sub(lambda found: f'{found[0]}"{public_key}", ', text, count=1)
 
 
 def without_gateway(text: str, old: str, new: str) -> str:
-    """Undoes `with_gateway(text, new)`, and puts `new` where `old` stood."""
+    """Undo `with_gateway(text, new)`, and put `new` where `old` stood."""
     return text.replace(f'"{new}", ', "", 1).replace(old, new)
 
 
 def rewrite(path: Path, data: bytes) -> None:
-    """Replace a file's content at one stroke, so that a power cut leaves the old or the new."""
+    """Replace a file's content atomically, so that a power cut leaves the old or the new. Its mode stays."""
     path = path.resolve()
     before = path.stat()
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
@@ -87,7 +94,7 @@ def rewrite(path: Path, data: bytes) -> None:
 
 
 def _table_lines(lines: Sequence[str], agent_index: int) -> range:
-    """The numbers of the lines from an agent's header to the next header of any table."""
+    """Return the numbers of the lines from an agent's header to the next header of any table."""
     starts = [number for number, line in enumerate(lines) if _HEADER.match(line)]
     if agent_index >= len(starts):
         return range(0)
@@ -98,6 +105,7 @@ def _table_lines(lines: Sequence[str], agent_index: int) -> range:
 
 
 def _checked(text: str, path: Path, members: Sequence[Member]) -> str:
+    """Return the edited text if it parses to exactly these members, or raise ClusterError."""
     with suppress(TomlError):
         if list(parse_members(text, path)) == list(members):
             return text

@@ -1,4 +1,4 @@
-"""How each agent is, and for whatever is wrong, the cause and the cure. docs/status.md lists the symptoms."""
+"""Turns ping results into each agent's readings and problems. docs/status.md lists the symptoms."""
 
 import logging
 import math
@@ -23,7 +23,7 @@ _OWN_KEY = "give the device a key of its own, with `edge-master provision` or it
 
 @dataclass(frozen=True)
 class Problem:
-    """All three are fit for a terminal."""
+    """One thing that is wrong with an agent. All three texts are safe to print on a terminal."""
 
     symptom: str  # a fixed name, which programs may compare
     cause: str
@@ -32,7 +32,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class AgentDiagnosis:
-    """One agent. What it did not report, or could not be measured, is None."""
+    """One agent's readings and problems. The fields are the keys of `status --json`; an unknown value is None."""
 
     address: str
     reachable: bool = False  # it answered, in this gateway's protocol
@@ -51,9 +51,10 @@ class AgentDiagnosis:
 def examine(
     roster: Roster, seconds: float, *, connect: Callable[[Roster], Transport] = Transport
 ) -> list[AgentDiagnosis]:
-    """Every agent, in the roster's order. It waits up to `seconds` for those that are absent, so they may be starting.
+    """Return a diagnosis of every agent, in the roster's order.
 
-    Raises ClusterError only if this machine cannot take replies.
+    It waits up to `seconds` for absent agents, so they may still be starting. `connect` makes the transport. Raises
+    ClusterError only if this machine cannot take replies.
     """
     with closing(_open_transport(roster, connect)) as transport:
         results = ping_agents(roster, transport, seconds)
@@ -80,7 +81,10 @@ def examine(
 
 
 def _open_transport(roster: Roster, connect: Callable[[Roster], Transport]) -> Transport:
-    """A running gateway may hold the fixed reply port. The next one stands in, as a firewall can be told of that."""
+    """Open a transport on the roster's reply port or, if a running gateway holds that, on another.
+
+    The next port is tried before a random one, because a firewall can be opened for it in advance.
+    """
     if roster.reply is None:
         return connect(roster)
     host, fixed = roster.reply
@@ -95,6 +99,7 @@ def _open_transport(roster: Roster, connect: Callable[[Roster], Transport]) -> T
 
 
 def _why_unreachable(roster: Roster, member: Member, result: PingResult, port: int) -> Problem:
+    """Return the problem of an agent that sent no Status. `port` is the reply port that was in use."""
     if result.protocol is not None:
         cause = f"the agent speaks protocol version {result.protocol} and the gateway version {protocol.VERSION}"
         return Problem("protocol mismatch", cause, _SAME_RELEASE)
@@ -142,7 +147,10 @@ def _why_unreachable(roster: Roster, member: Member, result: PingResult, port: i
 
 
 def _blocked_reply_port(fixed: int, port: int) -> Problem:
-    """The agent took the connection, and its own to the gateway never came."""
+    """Return the problem of an agent that is connected, but whose replies never came to `port`.
+
+    `fixed` is the reply port that the user chose, or 0.
+    """
     cause = f"the agent is connected, but its replies do not reach port {port} of the gateway"
     if fixed in (0, port):
         cure = f"open TCP port {port} of the gateway to the agent"
@@ -157,6 +165,7 @@ def _blocked_reply_port(fixed: int, port: int) -> Problem:
 
 
 def _other_agents_key(owner: Member, *, cloned: bool) -> Problem:
+    """Return the problem of a device that holds the key of `owner`. `cloned` means that `owner` answered too."""
     if cloned:
         return Problem("cloned identity", f"it holds the same key as {owner.address}, as a copied card does", _OWN_KEY)
     cure = f"if the devices changed places, correct the addresses in the cluster file; else {_OWN_KEY}"
@@ -164,6 +173,8 @@ def _other_agents_key(owner: Member, *, cloned: bool) -> Problem:
 
 
 def _duplicates(member: Member, present: Mapping[Member, PingResult]) -> Iterator[Problem]:
+    """Yield a problem if the agent is listed twice, or shares its state folder's identity or its key with another."""
+
     def identity(each: Member) -> str | None:
         status = present[each].status
         return status.identity if status else None
@@ -203,6 +214,7 @@ def _reachable_agent(member: Member, result: PingResult, status: protocol.Status
 
 
 def _health_problems(agent: AgentDiagnosis, health: Health) -> Iterator[Problem]:
+    """Yield the problems that show in an agent's Status: its release, power, heat and Wi-Fi."""
     if agent.version != __version__:
         cause = f"the agent is release {agent.version} and the gateway {__version__}"
         yield Problem("release mismatch", cause, _SAME_RELEASE)

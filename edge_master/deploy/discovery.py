@@ -36,14 +36,16 @@ _A, _PTR, _AAAA, _SRV, _INTERNET, _QUERY = 1, 12, 28, 33, 1, 0
 
 @dataclass(frozen=True)
 class DiscoveredAgent:
-    name: str  # fit for a terminal
+    """One announcement. The fields are the keys of `discover --json`."""
+
+    name: str  # safe to print on a terminal
     host: str | None  # None unless it is a well-formed host name
     port: int
     addresses: tuple[str, ...]  # at least one; IPv4 first
 
 
 def discover(seconds: float) -> list[DiscoveredAgent]:
-    """What answers within `seconds`, on every interface, in order of name."""
+    """Return the agents that answer on any interface within `seconds`, in order of host name."""
     records = _Records()
     with _open() as zeroconf:
         zeroconf.add_listener(records, None)
@@ -59,7 +61,10 @@ def discover(seconds: float) -> list[DiscoveredAgent]:
 
 
 def shares_a_name(each: DiscoveredAgent, everyone: Sequence[DiscoveredAgent]) -> bool:
-    """Avahi numbers namesakes in the order that they start, so such a name may be another device's tomorrow."""
+    """Return whether other devices claim this one's host name, or may do so.
+
+    Avahi numbers such devices in the order that they start, so the name may be another device's tomorrow.
+    """
 
     def stem(host: str | None) -> str:
         return re.sub(r"-[0-9]+\.local\Z", ".local", host or "")
@@ -70,7 +75,10 @@ def shares_a_name(each: DiscoveredAgent, everyone: Sequence[DiscoveredAgent]) ->
 
 
 def best_address(each: DiscoveredAgent, everyone: Sequence[DiscoveredAgent]) -> str:
-    """How to name it to the other commands. A name of its own outlasts a change of IP address."""
+    """Return the address to give other commands: its host name if that is unique, or else its IP address.
+
+    A name is preferred because it outlasts a change of IP address.
+    """
     host = each.host if each.host and not shares_a_name(each, everyone) else each.addresses[0]
     return host if each.port == DEFAULT_PORT else format_address(host, each.port)
 
@@ -86,7 +94,7 @@ def _open() -> Zeroconf:
 
 
 class _Records(RecordUpdateListener):
-    """All that was heard. zeroconf's own cache lets one device's address flush out that of its namesake."""
+    """Collects every mDNS record. zeroconf's own cache lets a device's address evict that of another of its name."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -108,7 +116,7 @@ class _Records(RecordUpdateListener):
                     _remember(self._addresses, (record.key, ip_address(record.address)))
 
     def open_questions(self) -> list[tuple[str, int]]:
-        """Questions for what a responder did not add to its answer by itself."""
+        """Return the name and type of each record that a responder did not add to its answer by itself."""
         with self._lock:
             names = self._names.keys() - {name for name, _, _ in self._services}
             hosts = {host for _, host, _ in self._services} - {host for host, _ in self._addresses}
@@ -133,13 +141,14 @@ class _Records(RecordUpdateListener):
 
 
 def _remember(table: dict[_Key, None], key: _Key) -> None:
+    """Put a key last in a table of bounded size. A new key is ignored if the table is full."""
     table.pop(key, None)
     if len(table) < _MOST_RECORDS:
         table[key] = None
 
 
 def _is_usable(ip: IPv4Address | IPv6Address) -> bool:
-    """A link-local IPv6 address means nothing without its interface."""
+    """Return whether a gateway could connect to `ip`. A link-local IPv6 address is useless without its interface."""
     return not (ip.is_unspecified or ip.is_multicast or (ip.version == 6 and ip.is_link_local))
 
 

@@ -40,7 +40,7 @@ NEXT_KEY = f"{AGENT_KEY}.new"
 
 @dataclass(frozen=True)
 class StagedFiles:
-    """What one device is to be given."""
+    """The agent.toml (`config`) and the key file to upload to one device, and its folder on the gateway."""
 
     member: Member  # with the key that it will have
     folder: Path
@@ -60,7 +60,7 @@ def _as_cluster_error() -> Iterator[None]:
 
 @contextmanager
 def open_keyring(out: Path) -> Iterator["Keyring"]:
-    """Checks the cluster file, and keeps other roll-outs off the folder."""
+    """Yield the folder's Keyring, after checking its cluster file and locking out other roll-outs."""
     made = not out.exists()
     with _as_cluster_error():
         out.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -80,7 +80,10 @@ def open_keyring(out: Path) -> Iterator["Keyring"]:
 
 
 class Keyring:
-    """It reads the files afresh for each step, so edits made during a long roll-out stay. Raises ClusterError."""
+    """Reads and changes the cluster file and the keys in one folder. Its methods raise ClusterError.
+
+    Each step reads the files afresh, so edits that the user makes during a long roll-out are kept.
+    """
 
     def __init__(self, out: Path) -> None:
         self.out, self.path = out, out / CLUSTER_FILE
@@ -91,7 +94,7 @@ class Keyring:
 
     @_as_cluster_error()
     def check(self) -> None:
-        """Refuse now what could not be recorded once a device has changed."""
+        """Raise before any device is changed, if the folder or the cluster file could not record the change."""
         cluster = self.cluster()
         assert cluster.keys
         for folder in (self.out, self.path.resolve().parent):
@@ -103,8 +106,11 @@ class Keyring:
             cluster_edit.with_agents(read_text(self.path)[0], self.path, [Member("check", 1, cluster.keys.public)])
 
     @_as_cluster_error()
-    def stage(self, member: Member, held: str, *, renew: bool) -> StagedFiles:
-        """Make whatever keys the device lacks. `held` is the public key that it has now, if any."""
+    def stage(self, member: Member, device_key: str, *, renew: bool) -> StagedFiles:
+        """Return the files to upload to a device, making whatever keys it lacks. The cluster file does not change.
+
+        `device_key` is the public key that the device holds now, or "". With `renew`, it gets a new key.
+        """
         cluster = self.cluster()
         assert cluster.keys and cluster.key_file
         listed = _listed(cluster, member)
@@ -112,7 +118,7 @@ class Keyring:
         folder = self._folder(listed or member)
         known = _public_keys(folder)
         if not renew:
-            self._refuse_takeover(others, listed, held, known)
+            self._refuse_takeover(others, listed, device_key, known)
         elif not known and (folder / AGENT_CONFIG).exists():  # the key is lost, and the settings are not
             write_key_file(folder / AGENT_KEY, new_keys())
         keys = agent_keys(folder, others, cluster.keys)
@@ -131,7 +137,7 @@ class Keyring:
 
     @_as_cluster_error()
     def commit(self, staged: StagedFiles) -> None:
-        """The device now runs with what was staged."""
+        """Record in the cluster file and the agent's folder that the device now runs with the staged files."""
         member = staged.member
         listed = _listed(self.cluster(), member)
         if not self.path.exists():
@@ -149,7 +155,7 @@ class Keyring:
 
     @_as_cluster_error()
     def forget(self, member: Member) -> bool:
-        """Remove an agent's table and keys. Whether there was anything to remove."""
+        """Remove an agent's table and keys, and return whether there was anything to remove."""
         cluster = self.cluster()
         listed = _listed(cluster, member)
         folder = self._folder(listed or member)
@@ -167,28 +173,28 @@ class Keyring:
 
     @_as_cluster_error()
     def begin_gateway_key(self) -> None:
-        """Does nothing while an earlier replacement is unfinished."""
+        """Make the gateway's next key, unless an earlier replacement is unfinished."""
         if self.path.exists() and not (self._gateway_key("new") or self._gateway_key("old")):
             write_key_file(self._gateway_file("new"), new_keys())
 
     @_as_cluster_error()
     def awaited(self) -> list[str]:
-        """The agents that hold up the replacement of the gateway's key."""
+        """Return the addresses of the agents that hold up the replacement of the gateway's key."""
         new, old = self._gateway_key("new"), self._gateway_key("old")
         if not (new or old):
             return []
-        late = []
+        waiting = []
         for member in self.cluster().members:
             with suppress(TomlError, ConfigError):  # one whose files cannot be read is not known to be ready
                 admitted = read_config(self._folder(member) / AGENT_CONFIG).gateways
                 if (new in admitted) if new else (old not in admitted):
                     continue
-            late.append(member.address)
-        return late
+            waiting.append(member.address)
+        return waiting
 
     @_as_cluster_error()
     def switch_gateway_key(self) -> bool:
-        """Take up the next key, if there is one and every agent admits it."""
+        """Make the next key the gateway's own, if there is one and every agent admits it. Return whether it did."""
         if not self._gateway_key("new") or self.awaited():
             return False
         current = self._gateway_file("")
@@ -207,7 +213,7 @@ class Keyring:
 
     @_as_cluster_error()
     def retire_gateway_key(self) -> bool:
-        """Delete the former key, if there is one and no agent admits it any more."""
+        """Delete the former key, if there is one and no agent admits it any more. Return whether it did."""
         if self._gateway_key("new") or not self._gateway_key("old") or self.awaited():
             return False
         old, new = str(self._gateway_key("old")), str(self._gateway_key(""))
@@ -226,11 +232,12 @@ class Keyring:
         return key_file.with_name(f"{key_file.name}.{suffix}") if suffix else key_file
 
     def _gateway_key(self, suffix: str) -> str | None:
+        """Return the public key in KEY.new or KEY.old, or in KEY for an empty suffix. None means no such file."""
         path = self._gateway_file(suffix)
         return read_key_file(path).public if path.exists() else None
 
     def _folder(self, member: Member) -> Path:
-        """An agent whose address was edited keeps the folder that it had."""
+        """Return an agent's folder. One whose address was edited keeps its old folder, which is found by its key."""
         usual = self.out / folder_name(member)
         if member.public_key and member.public_key not in _public_keys(usual):
             for path in sorted(self.out.glob(f"*/{AGENT_KEY}")):
@@ -239,23 +246,27 @@ class Keyring:
                         return path.parent
         return usual
 
-    def _refuse_takeover(self, others: ClusterFile, listed: Member | None, held: str, known: set[str]) -> None:
+    def _refuse_takeover(self, others: ClusterFile, listed: Member | None, device_key: str, known: set[str]) -> None:
+        """Raise if the device holds another agent's key or another cluster's, or if its own key is lost.
+
+        `known` holds the public keys in the device's folder on the gateway.
+        """
         for other in others.members:
-            if other.public_key == held:
+            if other.public_key == device_key:
                 raise ClusterError(
                     f"it holds the key of the agent {other.address}: if it is that device, edit its address in "
                     f"{self.path}; if its card is a copy, give it a key of its own with --new-keys"
                 )
         if listed and not known:
             raise ClusterError(f"its key is gone from {self.out}: put its folder back, or make another with --new-keys")
-        if held and held not in known and not (listed and listed.public_key == held):
+        if device_key and device_key not in known and not (listed and listed.public_key == device_key):
             raise ClusterError(
                 f"it holds a key that {self.out} does not know: give --out the folder of its cluster, "
                 "or take it from that cluster with --new-keys"
             )
 
     def _config(self, path: Path, member: Member) -> bytes:
-        """The folder's agent.toml, with the gateways that the device should admit now."""
+        """Return the bytes of the agent.toml at `path`, changed to list the gateway keys that it should admit now."""
         config = read_config(path)
         if config.keys != read_key_file(path.with_name(AGENT_KEY)):
             raise ClusterError(f"{path}: 'key_file' must be \"{AGENT_KEY}\", the only key that the service is given")

@@ -31,6 +31,8 @@ key_file = "{GATEWAY_KEY}"
 
 @dataclass(frozen=True)
 class Enrolment:
+    """One agent that `enrol` was asked for."""
+
     member: Member
     folder: Path | None  # what to copy to the device; None if the cluster file already had this agent
 
@@ -84,7 +86,10 @@ def _enrol(wanted: Sequence[Member], out: Path) -> list[Enrolment]:
 
 
 def keyed_cluster(out: Path) -> ClusterFile:
-    """The folder's cluster. With no cluster file it has no agents, and its key may not be written yet."""
+    """Return the cluster in the folder `out`, or raise ClusterError if it is one without keys.
+
+    With no cluster file, the result has no agents, and its gateway key may be new and not yet written.
+    """
     path = out / CLUSTER_FILE
     if not path.exists():
         return ClusterFile(path, (), _keys_at(out / GATEWAY_KEY), None, out / GATEWAY_KEY)
@@ -99,12 +104,18 @@ def _keys_at(path: Path) -> KeyPair:
 
 
 def folder_name(member: Member) -> str:
-    """Safe as one path component: a parsed host holds no slash, and the port keeps it from any other name."""
+    """Return the name of an agent's folder.
+
+    It is safe as one path component: a parsed host holds no slash, and the port sets it apart from other files' names.
+    """
     return f"{member.host.replace(':', '+')}_{member.port}"
 
 
 def agent_keys(folder: Path, cluster: ClusterFile, gateway: KeyPair) -> KeyPair:
-    """The keys that an earlier run left in the folder, if they still suit the cluster, or else new ones."""
+    """Return the keys that an earlier run left in an agent's folder, or else new ones.
+
+    Raises ClusterError if the folder belongs to another gateway or to another agent.
+    """
     config = read_config(folder / AGENT_CONFIG) if (folder / AGENT_CONFIG).exists() else None
     if config and gateway.public not in config.gateways:
         raise ClusterError(f"{folder / AGENT_CONFIG} does not admit this gateway's key: move the folder away")
@@ -116,6 +127,7 @@ def agent_keys(folder: Path, cluster: ClusterFile, gateway: KeyPair) -> KeyPair:
 
 
 def write_agent(folder: Path, member: Member, keys: KeyPair, gateway_public: str) -> None:
+    """Create an agent's folder, key file and agent.toml. It does nothing if the agent.toml exists."""
     if (folder / AGENT_CONFIG).exists():
         return
     folder.mkdir(mode=0o700, exist_ok=True)

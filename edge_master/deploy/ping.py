@@ -1,7 +1,7 @@
-"""Asks agents how they are, and times the answers.
+"""Pings agents: asks for their status, and measures each one's round trip and link rate.
 
-It sends only Hello, as a gateway of its own. That never waits for an agent's worker, and leaves its memory and disk
-alone, so other gateways lose nothing but a moment of the link.
+The pinger acts as a separate gateway that sends only Hello, and Bye at the end. A Hello never waits for an agent's
+worker and leaves its memory and disk alone, so other gateways lose only a moment of the link.
 """
 
 import math
@@ -22,7 +22,7 @@ from edge_master.cluster.transport import Delivery, Transport
 _PINGS = 5
 _PADDING_BYTES = 240_000  # a header takes 256 KiB
 _BURSTS = ((1, _PADDING_BYTES // 4), (1, _PADDING_BYTES), (4, _PADDING_BYTES), (4, _PADDING_BYTES))  # count, size
-_LONG_BURST_SECONDS = 0.02  # one that takes this long is measure enough, and a larger would hold up frames
+_LONG_BURST_SECONDS = 0.02  # a burst this long is accurate enough, and a larger one would delay frames
 _BURST_TIMEOUT_SECONDS = 1.0
 _HELLO_SECONDS = 0.5
 _POLL_SECONDS = 0.05
@@ -34,14 +34,14 @@ _HANDSHAKE_SECONDS = 0.5
 
 @dataclass(eq=False)
 class PingResult:
-    """What came back from one agent."""
+    """What is known so far of one agent. Times are seconds, on the monotonic clock."""
 
     agent_index: int
     status: Status | None = None
     run_id: str = ""  # the id of this run_id of the agent
     protocol: int | None = None  # its protocol version, if that is not ours
-    problem: ConnectionProblem | None = None  # the transport's reason why there is no connection
-    problem_since: float = 0.0  # when that reason was first seen
+    problem: ConnectionProblem | None = None  # why the transport has no connection
+    problem_since: float = 0.0  # when that problem was first seen
     round_trips: list[float] = field(default_factory=list)
     rate: float | None = None  # bytes/s from the gateway to the agent
     serial: int = 0  # of the last Hello sent
@@ -57,6 +57,7 @@ class PingResult:
 
     @property
     def caught_up(self) -> bool:
+        """Whether the agent has answered the last Hello that was sent to it."""
         return self.status is not None and self.status.serial == self.serial
 
 
@@ -75,7 +76,10 @@ def ping_agents(roster: Roster, transport: Transport, seconds: float) -> list[Pi
 
 
 def find_key_owners(roster: Roster, mismatched: Sequence[Member], seconds: float) -> dict[Member, Member]:
-    """For each agent that lacks its own key, the member whose key it holds, if any. Only handshakes are made."""
+    """Map each mismatched agent, which lacks the key listed for it, to the member whose key it does hold.
+
+    An agent that holds none of the roster's keys is left out. The other keys are tried by handshakes alone.
+    """
     candidates = [
         (each, owner) for each in mismatched for owner in roster.members if owner.public_key != each.public_key
     ]
@@ -101,11 +105,12 @@ class _Pinger:
         self._id = secrets.token_hex(16)
 
     def wait_for_answers(self, deadline: float) -> None:
+        """Connect and send Hellos until every agent has answered or has a problem that waiting will not mend."""
         for result in self.results:
             self._transport.reconnect(result.agent_index)
         reconnected_at, hello_sent_at = time.monotonic(), dict.fromkeys(self.results, -math.inf)
         while (waiting := list(self._undecided())) and (now := time.monotonic()) < deadline:
-            # Dialling again tries a name's next address. Too near the end, it would only wipe out the reason.
+            # Reconnecting tries a name's next address. Near the deadline, it would only erase the known problem.
             if now - reconnected_at >= SILENCE_SECONDS and deadline - now > 1:
                 reconnected_at = now
                 for result in waiting:
@@ -117,7 +122,7 @@ class _Pinger:
             self._receive(now + _POLL_SECONDS)
 
     def time_round_trips(self, deadline: float) -> None:
-        """Each agent goes at its own pace, so that a slow one does not hold up the rest."""
+        """Time up to _PINGS Hellos to each agent. Each goes at its own pace, so a slow one holds up no other."""
         sent: dict[PingResult, float] = {}
         waiting = [result for result in self.results if result.status]
         while waiting and time.monotonic() < deadline:
@@ -132,7 +137,10 @@ class _Pinger:
                 self._receive(deadline)
 
     def time_link(self, result: PingResult, deadline: float) -> None:
-        """Bursts of growing size. Other traffic and TCP's slow start only add time, so the best counts."""
+        """Measure the link rate with bursts of padded Hellos, of growing size.
+
+        The best rate counts, because other traffic and TCP's slow start can only add time.
+        """
         best = 0.0
         for count, size in _BURSTS if result.round_trips else ():
             start = time.monotonic()
@@ -152,6 +160,7 @@ class _Pinger:
             self._transport.send(result.agent_index, protocol.pack(self._envelope(result), Bye()))
 
     def _undecided(self) -> Iterator[PingResult]:
+        """Record each silent agent's connection problem, and yield those that are still worth waiting for."""
         for result in self.results:
             if result.status or result.protocol is not None or result.cause in _PERMANENT_CAUSES:
                 continue
@@ -194,6 +203,7 @@ class _Pinger:
                     result.status, result.run_id, result.answered_at = message, envelope.agent, now
 
     def _sender(self, envelope: Envelope, delivery: Delivery) -> PingResult | None:
+        """Return the result of the agent that sent a reply, or None if its gateway id, index or key is wrong."""
         if envelope.gateway != self._id or envelope.seat >= len(self.results):
             return None
         pinned = self._roster.members[envelope.seat].public_key or ""

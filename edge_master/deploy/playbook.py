@@ -20,7 +20,7 @@ from edge_master.deploy.ssh import SshTarget
 from edge_master.errors import ClusterError
 
 PASSWORD_FILE = "ANSIBLE_BECOME_PASSWORD_FILE"
-AT_ONCE = 8  # each is a Python process, and the gateway may be a Pi
+AT_ONCE = 8  # hosts; each takes a Python process, and the gateway may be a Pi
 TASK_SECONDS = 1800
 
 # These follow the user's own options, and ssh keeps the first value that it is given.
@@ -42,7 +42,7 @@ pipelining = true
 
 @dataclass
 class HostResult:
-    """One host's part in one run of the playbook."""
+    """What one run of the playbook did on one host."""
 
     changed: bool = False
     failure: str | None = None  # in the words of Ansible, ssh or the role
@@ -58,7 +58,11 @@ def require_ansible() -> None:
 
 @contextmanager
 def open_playbook(ssh_arguments: Sequence[str], progress: Callable[[SshTarget, str], None]) -> Iterator["Playbook"]:
-    # Ansible and ssh both expand marks in a path, and the path of a socket has little room.
+    """Yield a Playbook with a temporary folder. On exit, close its SSH connections and delete the folder.
+
+    `progress` is called with the host and the task's name whenever an Ansible task changes something.
+    """
+    # Ansible and ssh both expand special characters in a path, and a socket's path must be short.
     plain = re.fullmatch(r"[\w/.-]{1,40}", tempfile.gettempdir(), re.ASCII)
     with tempfile.TemporaryDirectory(prefix="fcdcc-", dir=None if plain else "/tmp") as scratch:
         try:
@@ -77,7 +81,7 @@ class Playbook:
     sudo_password: str = field(default="", repr=False)
 
     def run(self, hosts: Mapping[SshTarget, Mapping[str, str]], tags: str = "all") -> dict[SshTarget, HostResult]:
-        """`hosts` has each host's variables."""
+        """Run the playbook on all the hosts, and return each one's result. `hosts` maps each to its variables."""
         if not hosts:
             return {}
         names = {f"device{number}": target for number, target in enumerate(hosts)}
@@ -104,7 +108,10 @@ class Playbook:
         return runs
 
     def _inventory(self, names: Mapping[str, SshTarget], hosts: Mapping[SshTarget, Mapping[str, str]]) -> str:
-        """No name that a user typed is a host's name here, and !unsafe keeps every value from being a template."""
+        """Return Ansible's inventory as YAML.
+
+        So that Ansible interprets nothing that the user typed, hosts get generated names and every value is !unsafe.
+        """
         arguments = [*self.ssh_arguments, *(word for option in _SSH_OPTIONS for word in ("-o", option))]
         arguments += ["-o", f"ControlPath={self.scratch}/ssh/%C"]
         (self.scratch / "ssh").mkdir(exist_ok=True)
@@ -122,6 +129,7 @@ class Playbook:
 
     @contextmanager
     def _started(self, inventory: Path, tags: str, stderr: int) -> Iterator[Iterator[str]]:
+        """Start Ansible, and yield the lines of its output. An exception in the caller stops it."""
         command = [sys.executable, "-P", "-m", "ansible", "playbook", "--inventory", str(inventory), "--tags", tags]
         if self.sudo_password:
             command += ["--become-password-file", "-"]

@@ -1,6 +1,7 @@
-"""A roll-out: look at each device, give it keys and the agent, record that, and check it. docs/setup.md describes it.
+"""The roll-out of `edge-master provision`, which docs/setup.md describes.
 
-A device that fails drops out with its reason, and the others go on.
+It probes each device, gives it keys and the agent, records it in the cluster file, and checks it. A device that fails
+drops out with its reason, and the others go on.
 """
 
 import logging
@@ -34,6 +35,8 @@ _PROGRESS = {"Upload the bundle and the key": "uploaded; installing"}
 
 @dataclass(frozen=True)
 class RolloutRequest:
+    """The command's arguments. `out` is the folder of the cluster file and the keys."""
+
     hosts: Sequence[str]
     out: Path
     ssh_options: Sequence[str] = ()
@@ -44,7 +47,7 @@ class RolloutRequest:
 
 @dataclass
 class DeviceProgress:
-    """What has become of one host so far."""
+    """What the roll-out has learnt of one device, and done to it, so far."""
 
     target: SshTarget
     member: Member
@@ -62,7 +65,10 @@ class RolloutResult:
 
 
 def provision(request: RolloutRequest, ask_password: Callable[[], str] | None = None) -> RolloutResult:
-    """`ask_password` is given only if there is a terminal. FcdccError means that no device was touched."""
+    """Carry out a roll-out. A device's failure goes into the result; FcdccError means that no device was touched.
+
+    Give `ask_password` only if there is a terminal. It also allows ssh to ask about unknown host keys.
+    """
     if request.uninstall and (request.new_keys or request.new_gateway_key):
         raise OptionError("--uninstall removes the keys, so give it without --new-keys and --new-gateway-key")
     if len(request.hosts) > MOST_AGENTS:
@@ -97,7 +103,7 @@ def _progress(target: SshTarget, task: str) -> None:
 
 
 def _member(target: SshTarget, listed: Sequence[Member]) -> Member:
-    """The agent that the cluster file has under either of the host's names, or else a new one."""
+    """Return the agent that the cluster file lists under the host's alias or real name, or else a new one."""
     for host in (target.alias.lower(), target.host):
         same = [member for member in listed if member.host == host and target.port in (None, member.port)]
         if same:
@@ -111,6 +117,7 @@ def _not_failed(devices: Sequence[DeviceProgress]) -> list[DeviceProgress]:
 
 @contextmanager
 def _recording_failure(*devices: DeviceProgress) -> Iterator[None]:
+    """Turn an FcdccError in the block into the failure of these devices."""
     try:
         yield
     except FcdccError as error:
@@ -121,6 +128,7 @@ def _recording_failure(*devices: DeviceProgress) -> Iterator[None]:
 def _succeeded(
     devices: Sequence[DeviceProgress], runs: dict[SshTarget, HostResult]
 ) -> Iterator[tuple[DeviceProgress, HostResult]]:
+    """Yield the devices on which the playbook succeeded, and record the failure of the others."""
     for device in _not_failed(devices):
         run = runs[device.target]
         if run.failure is None:
@@ -132,6 +140,8 @@ def _succeeded(
 def _probe(
     devices: Sequence[DeviceProgress], playbook: Playbook, state: str, ask_password: Callable[[], str] | None
 ) -> None:
+    """Collect each device's facts. At a terminal, try again after asking about host keys and sudo's password."""
+
     def probe(targets: Sequence[SshTarget]) -> dict[SshTarget, HostResult]:
         return playbook.run({target: {"fcdcc_state": state} for target in targets}, tags="probe")
 
@@ -152,7 +162,7 @@ def _probe(
 
 
 def _check_duplicates(devices: Sequence[DeviceProgress]) -> None:
-    """One device under two names would get two keys, and keep only the second."""
+    """Fail a device that is named twice, since it would keep only its second key. Warn of ambiguous host names."""
     first: dict[str, DeviceProgress] = {}
     for device in _not_failed(devices):
         if (earlier := first.setdefault(device.facts["identity"], device)) is not device:
@@ -173,6 +183,7 @@ def _check_duplicates(devices: Sequence[DeviceProgress]) -> None:
 
 
 def _build_bundles(devices: Sequence[DeviceProgress], scratch: Path) -> Path:
+    """Build a bundle for each pair of architecture and Python among the devices, and return their folder."""
     folder = scratch / "bundles"
     folder.mkdir()
     kinds: dict[tuple[str, str], list[DeviceProgress]] = {}
@@ -231,6 +242,7 @@ def _uninstall(devices: Sequence[DeviceProgress], playbook: Playbook, keyring: K
 
 
 def _check_agents(devices: Sequence[DeviceProgress], keyring: Keyring) -> None:
+    """Diagnose each agent, and run a test frame on those that answer."""
     if not (working := _not_failed(devices)):
         return
     log.info("checking the agents")

@@ -1,4 +1,4 @@
-"""One small frame on an agent, as proof that it loads weights and computes, and does not merely answer."""
+"""Runs one small frame on an agent, to prove that it loads weights and computes, and does not merely answer."""
 
 import time
 from contextlib import closing
@@ -22,7 +22,7 @@ _CONTRACT = 1e-4
 
 
 def smoke_test(roster: Roster, seconds: float) -> str | None:
-    """What went wrong with a frame on the roster's one agent, or None."""
+    """Run a convolution on the roster's one agent. Return a sentence on what went wrong, or None if it was right."""
     random = np.random.default_rng(0)
     model = load_model(_convolution(random.standard_normal((8, 8, 3, 3), np.float32)))
     x = random.standard_normal(_SHAPE, np.float32)

@@ -1,4 +1,4 @@
-"""Hosts as people type them for SSH, and what the user's own SSH configuration makes of them."""
+"""Parses hosts as people type them for SSH, and applies the user's own SSH configuration to them."""
 
 import re
 import shutil
@@ -17,15 +17,18 @@ _FIRST_OPEN_PORT = 1024
 
 @dataclass(frozen=True)
 class SshTarget:
-    typed: str
+    """One host of the command line, as ssh will reach it."""
+
+    typed: str  # as the user wrote it
     user: str
     alias: str  # what ssh is given, so that the Host sections of its configuration apply
-    host: str  # what ssh connects to, and so what the gateway can
+    host: str  # the real host name or address, which the gateway uses too
     port: int | None  # the agent's, if one was typed
     ssh_port: int = 22
 
 
 def ssh_arguments(options: Sequence[str]) -> list[str]:
+    """Return ssh's arguments for the values of --ssh-option, or raise OptionError."""
     for option in options:
         if not (_OPTION.fullmatch(option) and option.isprintable()):
             raise OptionError(f"--ssh-option takes NAME=VALUE, as in Port=2222, not {option!r}")
@@ -33,7 +36,7 @@ def ssh_arguments(options: Sequence[str]) -> list[str]:
 
 
 def find_target(typed: str, arguments: Sequence[str]) -> SshTarget:
-    """Read [USER@]HOST[:PORT]. It connects to nothing."""
+    """Parse [USER@]HOST[:PORT], and ask `ssh -G` for the settings that apply. Nothing is connected to."""
     user, at, address = typed.strip().rpartition("@")
     if typed.strip().startswith("ssh://"):
         raise OptionError(f"write {typed!r} as USER@HOST, and SSH's port as --ssh-option Port=N")
@@ -46,7 +49,7 @@ def find_target(typed: str, arguments: Sequence[str]) -> SshTarget:
             f"the port in {typed!r} is the agent's, and must be {_FIRST_OPEN_PORT} or more; "
             "give SSH's port as --ssh-option Port=N"
         )
-    # A Host pattern tells capitals from small letters.
+    # The alias keeps its case, because ssh's Host patterns are case-sensitive.
     alias = address[: len(host)] if address.lower().startswith(host) else host
     settings = _settings(alias, [*(["-l", user] if user else []), *arguments])
     host, _ = agent_address(settings["hostname"])

@@ -28,15 +28,18 @@ _CRASH_STATUS = 70
 
 
 class FaultyAgent(Agent):
+    """An agent that injects `faults` into each stage of a task, and computes at the pace of `clock`."""
+
     def __init__(self, settings: Settings, faults: Faults, seed: int, clock: Clock) -> None:
         super().__init__(settings)
         self._faults, self._clock = faults, clock
         self._tasks_run = 0
         self._loop_cpu = self._receive_cpu_seconds = 0.0
-        # One stream for each kind, so that the order in which threads draw does not matter.
+        # Each kind of fault has its own generator, so that the order in which threads draw does not matter.
         self._generators = {kind: random.Random(f"{seed}:{kind}") for kind in ("deaf", "stall", "corrupt", "drop")}
 
     def announce(self) -> None:
+        """Print the port for the Simulation that started this process."""
         print(self.port, flush=True)
 
     def admit(self, connection: GatewayConnection, task: Task) -> None:
@@ -77,7 +80,7 @@ class FaultyAgent(Agent):
         return {**health, **account}
 
     def _loop_seconds(self) -> float:
-        """CPU time of the I/O loop since it was last asked."""
+        """Return the CPU seconds that the I/O loop has used since the last call. Call it on the loop's thread."""
         before, self._loop_cpu = self._loop_cpu, time.thread_time()
         return self._loop_cpu - before
 
@@ -86,7 +89,7 @@ class FaultyAgent(Agent):
 
 
 def corrupt(array: Array, generator: random.Random) -> Array:
-    """A copy in which a few values have moved by 1% of the largest: towards zero, so that none can overflow."""
+    """Return a copy in which a few values have moved by 1% of the largest, in a direction that cannot overflow."""
     values = array.flatten()
     finite = np.flatnonzero(np.isfinite(values))
     if not finite.size:
@@ -106,6 +109,7 @@ def _sleep(seconds: float) -> None:
 
 
 def _exit_with_parent(parent: int) -> None:
+    """Wait until stdin closes or the parent process ends, and then end this process."""
     # A forked copy of the parent can keep stdin open. PR_SET_PDEATHSIG would fire when the starting thread ends.
     while os.getppid() == parent and not select.select([0], [], [], 1.0)[0]:
         pass
@@ -113,6 +117,7 @@ def _exit_with_parent(parent: int) -> None:
 
 
 def build_agent(arguments: argparse.Namespace, settings: Settings) -> Agent:
+    """Return an agent with the faults and the emulated device that the command line asks for."""
     faults = parse_faults(arguments.fault, arguments.index + 1)[arguments.index]
     if arguments.memory:
         settings = replace(settings, memory_budget=default_budget(arguments.memory))

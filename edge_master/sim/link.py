@@ -1,4 +1,4 @@
-"""The gateway's sockets behind one emulated link, which every agent shares."""
+"""A transport that delays messages as one emulated network link would. All agents share the link."""
 
 import heapq
 import itertools
@@ -16,14 +16,17 @@ from edge_master.cluster.roster import Roster
 from edge_master.cluster.transport import Delivery, Transport
 from edge_master.sim.devices import Link
 
-_CHUNK = b"\xa4type\xa5chunk"  # in msgpack; parsing each header would be charged to the sender
+_CHUNK = b"\xa4type\xa5chunk"  # marks a Chunk's msgpack header; parsing each header would slow the sender
 
 Payload = TypeVar("Payload")
 
 
 @dataclass
 class Channel(Generic[Payload]):
-    """Connections with something to send share the rate evenly, as TCP's do. Each keeps its own order."""
+    """A model of one direction of a link, with no I/O. `rate` is in bytes/s, and `delay` in seconds one way.
+
+    Connections with something to send share the rate evenly, as TCP's do. Each keeps its own order.
+    """
 
     rate: float
     delay: float
@@ -32,14 +35,16 @@ class Channel(Generic[Payload]):
     _in_flight: deque[tuple[float, Payload]] = field(default_factory=deque)  # when it arrives, and the payload
 
     def put(self, connection: object, size: float, payload: Payload, now: float) -> None:
+        """Queue a payload of `size` bytes on a connection, which may be any hashable name."""
         self._advance(now)
         self._queues.setdefault(connection, deque()).append((size, payload))
 
     def discard(self, connection: object) -> None:
+        """Drop what a connection has not finished sending."""
         self._queues.pop(connection, None)
 
     def take(self, now: float) -> list[Payload]:
-        """What has arrived."""
+        """Remove and return the payloads that have arrived by `now`."""
         self._advance(now)
         arrived = []
         while self._in_flight and self._in_flight[0][0] <= now:
@@ -47,6 +52,7 @@ class Channel(Generic[Payload]):
         return arrived
 
     def next_arrival(self) -> float:
+        """Return when the next payload will arrive if no other is queued first, or infinity if there is none."""
         return self._in_flight[0][0] if self._in_flight else self._next_departure() + self.delay
 
     def _next_departure(self) -> float:
@@ -54,6 +60,7 @@ class Channel(Generic[Payload]):
         return math.inf if least is None else self._now + least * len(self._queues) / self.rate
 
     def _advance(self, now: float) -> None:
+        """Send the queued bytes up to `now`, and put each payload that is wholly sent in flight."""
         while self._queues and self._now <= now:
             departure = self._next_departure()
             least = min(queue[0][0] for queue in self._queues.values())
@@ -73,9 +80,9 @@ class Channel(Generic[Payload]):
 
 
 class PacedTransport(Transport):
-    """Real bytes on real sockets, each message held back until the link would have carried it.
+    """Sends real bytes on real sockets, but holds each message back until the link would have carried it.
 
-    Weights are not held back: they cross once, before the frames that are measured.
+    Weights do not count against the link's rate: they cross once, before the frames that are measured.
     """
 
     def __init__(self, roster: Roster, link: Link, clock: Clock) -> None:
@@ -83,6 +90,7 @@ class PacedTransport(Transport):
         self._clock = clock
         self._up: Channel[tuple[int, Sequence[Buffer]] | Delivery] = Channel(link.rate, link.round_trip / 2)
         self._down = self._up if link.half_duplex else Channel(link.rate, link.round_trip / 2)
+        # A heap of messages that wait for their sending time: that time, sequence number, bytes, agent index, frames.
         self._scheduled: list[tuple[float, int, int, int, Sequence[Buffer]]] = []
         self._last_send_time: dict[int, float] = {}
         self._sequence = itertools.count()
@@ -133,6 +141,7 @@ class PacedTransport(Transport):
         super().close()
 
     def _read(self) -> None:
+        """Move replies from the real socket onto the emulated link. This runs on its own thread."""
         while not self._stopped:
             for delivery in super().receive(1.0):
                 try:
@@ -144,6 +153,7 @@ class PacedTransport(Transport):
                     self._changed.notify()
 
     def _forward(self) -> None:
+        """Pass on each message, to its agent or to `receive`, when it arrives. This runs on its own thread."""
         with self._changed:
             while not self._stopped:
                 now = self._clock.now()

@@ -1,1 +1,1 @@
-"""The named models: cards in, cached ONNX files out."""
+"""Builds the named models from their cards, and caches them as ONNX files."""

@@ -1,4 +1,4 @@
-"""A card made into a whole model: graph, weights, and the metadata that edge_master.vision reads."""
+"""Builds a model from its card: the graph, the weights, and the metadata that edge_master.vision reads."""
 
 import json
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from edge_master.zoo.networks import chain_model, resnet_model
 
 
 def build_model(card: Card, say: Callable[[str], None]) -> bytes:
-    """The contents of the card's .onnx file."""
+    """Return the bytes of the card's .onnx file. `say` gets lines of progress for the user."""
     metadata = {"fcdcc.preprocessing": json.dumps({"format": 1, **card.preprocessing})}
     building = f"Building {card.name}; later runs take it from the cache"
     if isinstance(card.network, ResNet):

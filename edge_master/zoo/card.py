@@ -63,14 +63,16 @@ class Chain:
 
 @dataclass(frozen=True)
 class Card:
+    """The description of one named model."""
+
     name: str
-    digest: str  # of the card's text
+    digest: str  # the SHA-256 of the card's text
     preprocessing: Mapping[str, Any]  # goes into the model's metadata as it is
     network: ResNet | Chain
 
 
 def card_paths() -> dict[str, Path]:
-    """Every card, by model name. A wheel has them beside this module, and a checkout in models/."""
+    """Return every card's path, by model name. A wheel has them beside this module, and a checkout in models/."""
     package = Path(__file__).resolve().parent
     folder = package / "cards" if (package / "cards").is_dir() else package.parents[1] / "models"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}

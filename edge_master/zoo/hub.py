@@ -1,4 +1,4 @@
-"""Files from the Hugging Face hub, through its own cache."""
+"""Fetches files from the Hugging Face hub, through the hub's own cache."""
 
 import hashlib
 import logging
@@ -13,7 +13,7 @@ from edge_master.zoo.card import HubFile
 
 
 def fetch(wanted: HubFile, say: Callable[[str], None]) -> Path:
-    """The file on disk. The hub is asked only when its cache lacks a sound copy."""
+    """Return the file's local path. It is downloaded only if the cache lacks a copy with the right hash."""
     cached = try_to_load_from_cache(wanted.repository, wanted.file)
     if isinstance(cached, str) and _matches(Path(cached), wanted):
         return Path(cached)
@@ -50,7 +50,7 @@ def _download(wanted: HubFile, say: Callable[[str], None], replace: bool) -> Pat
 
 @contextmanager
 def _without_hub_logs() -> Iterator[None]:
-    """Hides the hub's retry warnings. Its progress bars are not logs, and stay."""
+    """Hide the hub's retry warnings. Its progress bars are not logs, so they still show."""
     logger = logging.getLogger("huggingface_hub")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

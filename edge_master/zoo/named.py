@@ -1,4 +1,4 @@
-"""From what the user gave as a model to an .onnx file."""
+"""Turns a model's name or path into an .onnx file."""
 
 import os
 import zlib
@@ -16,7 +16,7 @@ CACHE_FORMAT = 1
 
 
 def find_model(model: str | os.PathLike[str], say: Callable[[str], None]) -> Path:
-    """The file of a named model, built if need be, or else `model` as a path. Only a string can be a name.
+    """Return the file of a named model, built if need be, or else `model` as a path. Only a string can be a name.
 
     `say` gets lines for the user: progress, and a warning whenever the weights are random.
     """
@@ -63,7 +63,7 @@ def _cached_model(card: Card, say: Callable[[str], None]) -> Path:
 
 
 def _is_intact(path: Path) -> bool:
-    """Whether the file has the checksum stored beside it. This costs far less than loading the model."""
+    """Return whether the file has the checksum stored beside it. This costs far less than loading the model."""
     try:
         checksum = 0
         with path.open("rb") as file:
@@ -75,7 +75,10 @@ def _is_intact(path: Path) -> bool:
 
 
 def _store(path: Path, contents: bytes) -> None:
-    """Needs the lock. The scratch name is fixed, so the next build clears what a killed one left."""
+    """Write a model and its checksum. The caller holds the lock.
+
+    The scratch file's name is fixed, so the next build clears what a killed one left.
+    """
     scratch = path.with_suffix(".partial")
     try:
         scratch.write_bytes(contents)

@@ -39,7 +39,7 @@ def until(condition):
     return value
 
 
-class RemoteAgent:
+class AgentSockets:
     """The sockets of an agent, or of something that poses as one."""
 
     def __init__(self, ip="127.0.0.1", port=0, keys=None, admits=GATEWAY):
@@ -57,7 +57,7 @@ class RemoteAgent:
         self.port = int(self.pull.last_endpoint.rpartition(b":")[2])
         self.address = format_address(ip, self.port)
 
-    def dial(self, port, ip="127.0.0.1"):
+    def connect(self, port, ip="127.0.0.1"):
         """A PUSH socket to a reply port, and a monitor that speaks when its handshake or connection has failed."""
         push = self.context.socket(zmq.PUSH)
         push.ipv6 = ":" in ip
@@ -86,8 +86,8 @@ def stack():
 
 
 @pytest.fixture
-def peer(stack):
-    return lambda *args, **options: stack.enter_context(closing(RemoteAgent(*args, **options)))
+def make_agent(stack):
+    return lambda *args, **options: stack.enter_context(closing(AgentSockets(*args, **options)))
 
 
 @pytest.fixture
@@ -142,7 +142,7 @@ def round_trip(transport, agent, agent_index=0):
     request = agent.pull.recv_multipart(copy=False)
     assert [frame.bytes for frame in request] == [b"ask", b"", b"x"]
     source = request[0].get("Peer-Address")
-    agent.dial(transport.port, source)[0].send_multipart([b"answer", b"y"])
+    agent.connect(transport.port, source)[0].send_multipart([b"answer", b"y"])
     (delivery,) = until(lambda: transport.receive(1))
     assert delivery.frames == [b"answer", b"y"]
     return source, delivery
@@ -155,15 +155,15 @@ def listening(port):
 
 @pytest.mark.parametrize("keyed", [False, True])
 @pytest.mark.parametrize("ip", ["127.0.0.1", pytest.param("::1", marks=needs_ipv6)])
-def test_messages_go_both_ways_and_name_the_key(peer, gateway, ip, keyed):
-    agent = peer(ip, keys=AGENT if keyed else None)
+def test_messages_go_both_ways_and_name_the_key(make_agent, gateway, ip, keyed):
+    agent = make_agent(ip, keys=AGENT if keyed else None)
     _, delivery = round_trip(gateway(agent.address, keyed=keyed), agent)
     assert delivery.key == (AGENT.public if keyed else "")
 
 
 @needs_ipv6
-def test_loopback_agents_of_both_families_share_a_loopback_reply_port(peer, gateway):
-    agents = [peer("127.0.0.1"), peer("::1")]
+def test_loopback_agents_of_both_families_share_a_loopback_reply_port(make_agent, gateway):
+    agents = [make_agent("127.0.0.1"), make_agent("::1")]
     transport = gateway(*(agent.address for agent in agents))
     assert listening(transport.port) == {"127.0.0.1", "::1"}
     assert [round_trip(transport, agent, agent_index)[0] for agent_index, agent in enumerate(agents)] == [
@@ -172,24 +172,24 @@ def test_loopback_agents_of_both_families_share_a_loopback_reply_port(peer, gate
     ]
 
 
-def test_other_agents_open_the_reply_port_on_all_interfaces(peer, gateway, names):
+def test_other_agents_open_the_reply_port_on_all_interfaces(make_agent, gateway, names):
     names["pi.test"] = ["127.0.0.1"]
-    agent = peer(keys=AGENT)
+    agent = make_agent(keys=AGENT)
     transport = gateway(f"pi.test:{agent.port}", keyed=True)
     assert listening(transport.port) in ({"::"}, {"0.0.0.0"})
     round_trip(transport, agent)
 
 
 @needs_aliases
-def test_the_reply_address_is_the_source_of_requests(peer, gateway):
-    agent = peer()
+def test_the_reply_address_is_the_source_of_requests(make_agent, gateway):
+    agent = make_agent()
     transport = gateway(agent.address, reply="127.0.0.2")
     assert listening(transport.port) == {"127.0.0.2"}
     assert round_trip(transport, agent)[0] == "127.0.0.2"
 
 
-def test_a_wildcard_reply_address_leaves_the_source_to_the_system(peer, gateway):
-    agent = peer(keys=AGENT)
+def test_a_wildcard_reply_address_leaves_the_source_to_the_system(make_agent, gateway):
+    agent = make_agent(keys=AGENT)
     assert round_trip(gateway(agent.address, keyed=True, reply="0.0.0.0"), agent)[0] == "127.0.0.1"
 
 
@@ -198,8 +198,8 @@ def test_a_reply_address_of_the_other_family_is_named(gateway, closed_port):
     until(lambda: fails_with(transport, ProblemCause.MIXED_IP_VERSIONS, "both be IPv4 or both IPv6"))
 
 
-def test_an_unusable_reply_address_is_an_error_that_leaks_nothing(peer, gateway):
-    taken = peer()
+def test_an_unusable_reply_address_is_an_error_that_leaks_nothing(make_agent, gateway):
+    taken = make_agent()
     before = psutil.Process().num_fds(), threading.active_count()
     for reply in (taken.address, "nowhere.test:5581"):
         with pytest.raises(ClusterError, match=f"cannot take replies at {reply} .*--reply"):
@@ -208,10 +208,10 @@ def test_an_unusable_reply_address_is_an_error_that_leaks_nothing(peer, gateway)
 
 
 @pytest.mark.parametrize("keys", [None, STRANGER], ids=["no key", "wrong key"])
-def test_a_stranger_delivers_nothing_to_the_reply_port(peer, gateway, keys):
-    agent = peer(keys=AGENT)
+def test_a_stranger_delivers_nothing_to_the_reply_port(make_agent, gateway, keys):
+    agent = make_agent(keys=AGENT)
     transport = gateway(agent.address, keyed=True, insecure=True)
-    push, turned_away = peer(keys=keys).dial(transport.port)
+    push, turned_away = make_agent(keys=keys).connect(transport.port)
     with suppress(zmq.Again):
         push.send(b"forged")
     assert turned_away.poll(PATIENCE * 1000)
@@ -229,8 +229,8 @@ def test_a_stranger_delivers_nothing_to_the_reply_port(peer, gateway, keys):
     ],
     ids=["impostor with no key", "impostor with another key", "gateway with a wrong key", "gateway with no key"],
 )
-def test_no_tensor_crosses_unless_both_keys_match(peer, gateway, keyed, keys, admits, cause, reason):
-    other = peer(keys=keys, admits=admits)
+def test_no_tensor_crosses_unless_both_keys_match(make_agent, gateway, keyed, keys, admits, cause, reason):
+    other = make_agent(keys=keys, admits=admits)
     transport = gateway(other.address, keyed=keyed)
 
     def explained():
@@ -241,30 +241,30 @@ def test_no_tensor_crosses_unless_both_keys_match(peer, gateway, keyed, keys, ad
     assert not other.pull.poll(100)
 
 
-def test_a_secure_server_without_an_authenticator_admits_nobody(peer, gateway):
-    agent = peer(keys=AGENT, admits=None)
+def test_a_secure_server_without_an_authenticator_admits_nobody(make_agent, gateway):
+    agent = make_agent(keys=AGENT, admits=None)
     transport = gateway(agent.address, keyed=True)
     until(lambda: fails_with(transport, ProblemCause.HANDSHAKE_FAILED, "handshake failed"))
     assert not transport.send(0, [b"tensor"])
 
 
-def test_an_oversize_frame_is_not_delivered(peer, gateway, monkeypatch):
+def test_an_oversize_frame_is_not_delivered(make_agent, gateway, monkeypatch):
     monkeypatch.setattr(limits, "MESSAGE_BYTES", 1000)
-    agent = peer()
+    agent = make_agent()
     transport = gateway(agent.address)
-    push, dropped = agent.dial(transport.port)
+    push, dropped = agent.connect(transport.port)
     push.send(bytes(1001))
     assert dropped.poll(PATIENCE * 1000)
     assert transport.receive(0.1) == []
 
 
-def test_an_agent_that_leaves_and_returns_gets_nothing_stale(peer, gateway):
-    agent = peer()
+def test_an_agent_that_leaves_and_returns_gets_nothing_stale(make_agent, gateway):
+    agent = make_agent()
     transport = connected(gateway(agent.address))
     agent.close()
     until(lambda: fails_with(transport, ProblemCause.CONNECTION_REFUSED, "connection refused"))
     assert not transport.send(0, [b"stale"])
-    round_trip(transport, peer(port=agent.port))
+    round_trip(transport, make_agent(port=agent.port))
 
 
 def test_a_listener_that_says_nothing_is_no_answer(gateway):
@@ -275,8 +275,8 @@ def test_a_listener_that_says_nothing_is_no_answer(gateway):
             assert not transport.send(0, [b"x"])
 
 
-def test_a_full_queue_refuses_and_a_reconnect_drops_it(peer, gateway):
-    agent = peer()
+def test_a_full_queue_refuses_and_a_reconnect_drops_it(make_agent, gateway):
+    agent = make_agent()
     transport = connected(gateway(agent.address))
     block = bytes(limits.MIB)
     queued = sum(transport.send(0, [b"old", block]) for _ in range(4 * QUEUE_MESSAGES))
@@ -289,8 +289,8 @@ def test_a_full_queue_refuses_and_a_reconnect_drops_it(peer, gateway):
     assert seen.count(b"old") < QUEUE_MESSAGES / 4  # only what the kernel had already taken
 
 
-def test_a_large_frame_is_not_copied(peer, gateway):
-    agent = peer()
+def test_a_large_frame_is_not_copied(make_agent, gateway):
+    agent = make_agent()
     transport = connected(gateway(agent.address))
     for _ in range(48):  # more than the kernel's buffers hold, so that the next message has to wait
         assert transport.send(0, [bytes(limits.MIB)])
@@ -300,8 +300,8 @@ def test_a_large_frame_is_not_copied(peer, gateway):
     assert [agent.pull.recv()[0] for _ in range(49)][-1] == 7
 
 
-def test_messages_from_many_threads_stay_whole(peer, gateway):
-    agent = peer()
+def test_messages_from_many_threads_stay_whole(make_agent, gateway):
+    agent = make_agent()
     transport = connected(gateway(agent.address))
 
     def send(name):
@@ -317,10 +317,10 @@ def test_messages_from_many_threads_stay_whole(peer, gateway):
     assert messages == [[bytes([number])] * 3 for number in range(4) for _ in range(200)]
 
 
-def test_batches_are_bounded_and_in_order(peer, gateway):
-    agent = peer()
+def test_batches_are_bounded_and_in_order(make_agent, gateway):
+    agent = make_agent()
     transport = gateway(agent.address)
-    push, _ = agent.dial(transport.port)
+    push, _ = agent.connect(transport.port)
     sent = [b"%d" % number for number in range(3 * BATCH_MESSAGES)]
     for message in sent:
         push.send(message)
@@ -333,8 +333,8 @@ def test_batches_are_bounded_and_in_order(peer, gateway):
 
 
 @pytest.mark.timeout(2 * PATIENCE)
-def test_receive_returns_for_a_handshake_and_a_send_then_works(peer, gateway):
-    agent = peer()
+def test_receive_returns_for_a_handshake_and_a_send_then_works(make_agent, gateway):
+    agent = make_agent()
     transport = gateway(agent.address)
     for _ in range(50):
         while transport.problem(0):
@@ -354,8 +354,8 @@ def test_receive_can_be_interrupted(gateway, closed_port, interrupt):
     timer.join()
 
 
-def test_an_unknown_name_is_named_and_found_later(peer, gateway, names):
-    agent = peer(keys=AGENT)
+def test_an_unknown_name_is_named_and_found_later(make_agent, gateway, names):
+    agent = make_agent(keys=AGENT)
     transport = gateway(f"pi.test:{agent.port}", keyed=True)
     until(lambda: fails_with(transport, ProblemCause.NAME_NOT_FOUND, "name not found"))
     names["pi.test"] = ["127.0.0.1"]
@@ -363,7 +363,7 @@ def test_an_unknown_name_is_named_and_found_later(peer, gateway, names):
     round_trip(transport, agent)
 
 
-def test_a_hung_lookup_is_not_repeated_and_holds_up_nothing(peer, gateway, names):
+def test_a_hung_lookup_is_not_repeated_and_holds_up_nothing(make_agent, gateway, names):
     release, lookups = threading.Event(), []
 
     def hang():
@@ -372,7 +372,7 @@ def test_a_hung_lookup_is_not_repeated_and_holds_up_nothing(peer, gateway, names
         return ["127.0.0.1"]
 
     names["slow.test"] = hang
-    agent = peer(keys=AGENT)
+    agent = make_agent(keys=AGENT)
     transport = gateway(f"slow.test:{agent.port}", agent.address, keyed=True)
     until(lambda: lookups)
     for _ in range(20):
@@ -388,23 +388,23 @@ def test_a_hung_lookup_is_not_repeated_and_holds_up_nothing(peer, gateway, names
 
 @needs_ipv6
 @needs_aliases
-def test_the_addresses_of_a_name_take_turns_ipv4_first(peer, gateway, names):
+def test_the_addresses_of_a_name_take_turns_ipv4_first(make_agent, gateway, names):
     names["pi.test"] = ["::1", "127.0.0.2", "127.0.0.1"]
-    first = peer(keys=AGENT)
-    agents = [first, peer("127.0.0.2", first.port, AGENT), peer("::1", first.port, AGENT), first]
+    first = make_agent(keys=AGENT)
+    agents = [first, make_agent("127.0.0.2", first.port, AGENT), make_agent("::1", first.port, AGENT), first]
     transport = gateway(f"pi.test:{first.port}", keyed=True)
     for agent in agents:
         round_trip(transport, agent)
         transport.reconnect(0)
 
 
-def test_localhost_is_never_looked_up(peer, gateway):
-    agent = peer()
+def test_localhost_is_never_looked_up(make_agent, gateway):
+    agent = make_agent()
     round_trip(gateway(f"localhost:{agent.port}"), agent)
 
 
-def test_descriptors_stay_level_over_thousands_of_reconnects(peer, gateway):
-    agents = [peer() for _ in range(4)]
+def test_descriptors_stay_level_over_thousands_of_reconnects(make_agent, gateway):
+    agents = [make_agent() for _ in range(4)]
     transport = gateway(*(agent.address for agent in agents))
 
     def churn(times):
@@ -423,8 +423,8 @@ def test_descriptors_stay_level_over_thousands_of_reconnects(peer, gateway):
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="threads are told apart through /proc")
-def test_close_lets_a_last_message_out_and_leaves_nothing(peer, gateway, closed_port):
-    agent = peer(keys=AGENT)
+def test_close_lets_a_last_message_out_and_leaves_nothing(make_agent, gateway, closed_port):
+    agent = make_agent(keys=AGENT)
     descriptors, threads = psutil.Process().num_fds(), set(os.listdir("/proc/self/task"))
     transport = connected(gateway(agent.address, f"127.0.0.1:{closed_port}", keyed=True))
     assert transport.send(0, [b"bye"])
