@@ -68,11 +68,13 @@ def _ask_password() -> str:
 def _row(device: "DeviceProgress") -> list[str]:
     facts = device.facts
     system = f"{facts['arch']}, Python {facts['python'] or '?'}" if facts else "-"
-    return [device.target.typed, device.member.address, system, "FAILED" if device.failure else device.done]
+    return [device.target.typed, device.member.address, system, "FAILED" if device.failure else device.change]
 
 
 def _summary(result: "RolloutResult", cluster_file: Path | None) -> list[str]:
     """Return the lines that follow the table: warnings, failures and the next step."""
+    from edge_master.deploy.provision import Change
+
     devices = result.devices
     failed = [device for device in devices if device.failure]
     lines = [f"{device.target.typed}: warning: {warning}" for device in devices for warning in device.warnings]
@@ -81,7 +83,7 @@ def _summary(result: "RolloutResult", cluster_file: Path | None) -> list[str]:
         lines.append(f"The gateway's key is not fully replaced until you provision: {' '.join(result.awaited)}")
     if result.gateway_key_replaced:
         lines.append("The gateway's key is replaced, and no agent admits the former one.")
-    elif not failed and all(device.done == "unchanged" for device in devices):
+    elif not failed and all(device.change is Change.UNCHANGED for device in devices):
         lines.append("Nothing changed.")
     if failed:
         lines.append(f"{len(failed)} of {len(devices)} failed. Put that right, and run the same command again.")

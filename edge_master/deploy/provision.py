@@ -11,12 +11,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from pathlib import Path
 
 from edge_agent.protocol import DEFAULT_PORT
 from edge_master.cluster.roster import MOST_AGENTS, Member, Roster, make_roster
 from edge_master.cluster.transport import Transport
-from edge_master.deploy import ssh_failures
 from edge_master.deploy.bundle import build_bundle
 from edge_master.deploy.diagnosis import examine
 from edge_master.deploy.keyring import Keyring, open_keyring
@@ -24,6 +24,7 @@ from edge_master.deploy.keys import AGENT_CONFIG, AGENT_KEY
 from edge_master.deploy.playbook import HostResult, Playbook, open_playbook, require_ansible
 from edge_master.deploy.smoke_test import smoke_test
 from edge_master.deploy.ssh import SshTarget, ask_about_host_key, find_target, ssh_arguments
+from edge_master.deploy.ssh_failures import SshFailure, classify, explain
 from edge_master.errors import ClusterError, FcdccError, OptionError
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,17 @@ class RolloutRequest:
     uninstall: bool = False
 
 
+class Change(StrEnum):
+    """What a roll-out did to a device. Each value is the word in the command's table."""
+
+    UNCHANGED = "unchanged"
+    INSTALLED = "installed"  # it had no agent
+    ADDED = "added"  # it had an agent, which the cluster file did not list
+    NEW_KEY = "new key"
+    UPDATED = "updated"
+    REMOVED = "removed"
+
+
 @dataclass
 class DeviceProgress:
     """What the roll-out has learnt of one device, and done to it, so far."""
@@ -52,7 +64,7 @@ class DeviceProgress:
     target: SshTarget
     member: Member
     facts: dict[str, str] = field(default_factory=dict)  # from the role's probe.sh
-    done: str = "unchanged"
+    change: Change = Change.UNCHANGED
     failure: str | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -134,7 +146,7 @@ def _succeeded(
         if run.failure is None:
             yield device, run
         else:
-            device.failure = ssh_failures.explain(run.failure, device.target)
+            device.failure = explain(run.failure, device.target)
 
 
 def _probe(
@@ -145,16 +157,16 @@ def _probe(
     def probe(targets: Sequence[SshTarget]) -> dict[SshTarget, HostResult]:
         return playbook.run({target: {"fcdcc_state": state} for target in targets}, tags="probe")
 
-    def stopped_by(cause: str) -> list[SshTarget]:
-        return [target for target, run in runs.items() if ssh_failures.cause(run.failure or "") == cause]
+    def stopped_by(cause: SshFailure) -> list[SshTarget]:
+        return [target for target, run in runs.items() if classify(run.failure or "") is cause]
 
     log.info("connecting over SSH")
     runs = probe([device.target for device in devices])
     if ask_password:
-        for target in (unknown := stopped_by(ssh_failures.UNKNOWN_HOST_KEY)):
+        for target in (unknown := stopped_by(SshFailure.UNKNOWN_HOST_KEY)):
             ask_about_host_key(target, playbook.ssh_arguments)
         runs |= probe(unknown)
-        if need_password := stopped_by(ssh_failures.PASSWORD_NEEDED):
+        if need_password := stopped_by(SshFailure.PASSWORD_NEEDED):
             playbook.sudo_password = ask_password()
             runs |= probe(need_password)
     for device, run in _succeeded(devices, runs):
@@ -208,21 +220,21 @@ def _install(
             hosts[device.target] = {"fcdcc_config": str(folder), "fcdcc_bundles": str(bundles)}
     for device, run in _succeeded(devices, playbook.run(hosts)):
         each = staged[device.target]
-        if device.done == "unchanged":
-            device.done = _change_made(device, each.member, run)
+        if device.change is Change.UNCHANGED:
+            device.change = _change_made(device, each.member, run)
         with _recording_failure(device):
             keyring.commit(each)
             device.member, device.facts["public_key"] = each.member, str(each.member.public_key)
 
 
-def _change_made(device: DeviceProgress, now: Member, run: HostResult) -> str:
+def _change_made(device: DeviceProgress, now: Member, run: HostResult) -> Change:
     if not device.facts["version"]:
-        return "installed"
+        return Change.INSTALLED
     if device.member.public_key is None:
-        return "added"
+        return Change.ADDED
     if device.member.public_key != now.public_key:
-        return "new key"
-    return "updated" if run.changed else "unchanged"
+        return Change.NEW_KEY
+    return Change.UPDATED if run.changed else Change.UNCHANGED
 
 
 def _uninstall(devices: Sequence[DeviceProgress], playbook: Playbook, keyring: Keyring) -> None:
@@ -230,7 +242,7 @@ def _uninstall(devices: Sequence[DeviceProgress], playbook: Playbook, keyring: K
     for device, run in _succeeded(devices, runs):
         with _recording_failure(device):
             if keyring.forget(device.member) or run.changed:
-                device.done = "removed"
+                device.change = Change.REMOVED
     # It may have been named in another way than in the cluster file, or be a copy of the device that is listed.
     owners = {member.public_key: member.address for member in keyring.cluster().members}
     for device in _not_failed(devices):

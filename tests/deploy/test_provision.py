@@ -94,6 +94,19 @@ def test_a_cure_names_sshs_port():
     assert "ssh-copy-id -p 2222 me@pi-1" in ssh_failures.explain("me@pi-1: Permission denied (publickey).", target)
 
 
+@pytest.mark.parametrize(
+    ("output", "cause"),
+    [
+        ("Host key verification failed.", ssh_failures.SshFailure.UNKNOWN_HOST_KEY),
+        ("HOST IDENTIFICATION HAS CHANGED!\nHost key verification failed.", ssh_failures.SshFailure.HOST_KEY_CHANGED),
+        ("Missing sudo password", ssh_failures.SshFailure.PASSWORD_NEEDED),
+        ("the agent did not start", None),
+    ],
+)
+def test_the_tools_output_is_classified_by_the_first_match(output, cause):
+    assert ssh_failures.classify(output) is cause
+
+
 def test_without_ansible_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ansible", None)
     with pytest.raises(FcdccError, match=re.escape("pip install '.[provision]'")):
@@ -103,4 +116,4 @@ def test_without_ansible_the_extra_is_named(tmp_path, monkeypatch):
 def test_the_manual_has_every_symptom():
     manual = (ROOT / "docs/setup.md").read_text()
     symptoms = [cause for row in re.findall(r"^\| (.+?) \|", manual, re.MULTILINE) for cause in row.split(", ")]
-    assert {cause for _, cause, _ in ssh_failures.KNOWN} <= set(symptoms)
+    assert set(ssh_failures.SshFailure) <= set(symptoms)
