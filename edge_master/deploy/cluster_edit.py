@@ -1,6 +1,10 @@
-"""Changes to the text of files that people edit. Comments, line ends and the encoding stay as they are.
+"""Edits the cluster file and agent.toml as text, so that comments, line ends and the encoding stay as they are.
 
-Each change is parsed again, and refused unless it means just what was intended.
+An edited cluster file is parsed again, and refused unless it lists exactly the intended agents.
+
+tomlkit (0.15) cannot do this job, because it ties each comment to the table above it and keeps all [[agent]] tables
+together. Removing an agent deletes the comment that heads the next table, and adding one puts it under that comment.
+Where [gateway] stands between two agents, merely parsing and writing the file reorders it.
 """
 
 import os

@@ -79,6 +79,16 @@ def test_edits_comments_and_encoding_survive_every_change(keyring, codec, line_e
     assert sorted(path.name for path in keyring.out.iterdir()) == ["cluster.toml", "gateway.key", "pi2_5580"]
 
 
+def test_tables_keep_their_order_and_their_comments_where_the_gateway_stands_between_agents(keyring):
+    head, first, second = keyring.path.read_text().split("[[agent]]")
+    gateway = "# about the gateway\n" + head[head.index("[gateway]") :]
+    keyring.path.write_text(text := f"format = 1\n\n[[agent]]{first}{gateway}# the spare one\n[[agent]]{second}")
+    roll_out(keyring, PI3)
+    assert keyring.path.read_text().startswith(text) and list(pinned(keyring)) == ["pi1", "pi2", "pi3"]
+    assert keyring.forget(PI3) and keyring.forget(PI1)
+    assert keyring.path.read_text() == f"format = 1\n\n{gateway}# the spare one\n[[agent]]{second}"
+
+
 def test_a_device_is_listed_only_once_it_runs(tmp_path):
     keyring = Keyring(tmp_path)
     first = keyring.stage(PI1, "", renew=False)
