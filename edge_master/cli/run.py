@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -42,16 +43,17 @@ def run(
 ) -> None:
     """Run a model on frames."""
     from edge_master.cli.live_view import live_view
-    from edge_master.cli.output import Output
+    from edge_master.cli.output import print_record, wait_for_stdout
     from edge_master.execution.session import Session
     from edge_master.graph.load import load_model
     from edge_master.pipeline.frames import Pipeline
+    from edge_master.pipeline.recorder import Recorder
+    from edge_master.pipeline.sinks import FileSinks
     from edge_master.pipeline.stats import RunStats
-    from edge_master.pipeline.trace import TraceWriter
     from edge_master.pipeline.watchdog import supervised
     from edge_master.sources.inputs import parse_inputs
     from edge_master.sources.multiplexer import SourceMultiplexer
-    from edge_master.vision.annotate import Annotator
+    from edge_master.vision.processor import Processor
 
     options = plan_flags.options(cluster_flags)
     for flag, limit in (("--max-frames", max_frames), ("--max-fps", max_fps)):
@@ -60,36 +62,31 @@ def run(
     sources = parse_inputs(inputs)
     path = model_file(model)
     loaded = load_model(path)
-    processor = vision_flags.processor(loaded, path, pictures=sources.has_pictures)
+    processor = Processor(loaded, path, vision_flags.overrides(), pictures=sources.has_pictures)
     with Signals() as signals, ExitStack() as stack:
-        if save_outputs:
-            save_outputs.mkdir(parents=True, exist_ok=True)
-        names = [entry.name for entry in sources.files]
-        annotator = (
-            stack.enter_context(Annotator(annotate, single=sources.is_one_still, inputs=names)) if annotate else None
-        )
-        trace_file = stack.enter_context(trace.open("w")) if trace else None
+        files = stack.enter_context(FileSinks(sources, outputs=save_outputs, annotate=annotate, trace=trace))
         # Cameras are read while the cluster starts, or their frames would grow old in pipes and sockets.
         multiplexer = stack.enter_context(SourceMultiplexer(sources, max_frames=max_frames, max_fps=max_fps))
         cluster = stack.enter_context(cluster_flags.open())
-        if tracer := TraceWriter(trace_file, f"{loaded.name}, {cluster.label}") if trace_file else None:
-            stack.callback(tracer.close)
+        files.start_trace(f"{loaded.name}, {cluster.label}")
         session = Session(loaded, cluster.fleet, cluster.profiler, options)
         stack.callback(session.close)
         emulated = cluster.label if cluster.emulation else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
-        output = Output(stats, signals, as_json, save_outputs, annotator, tracer, emulated, processor.assumptions)
+        recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
         work = stack.enter_context(supervised(Notifier()))
         try:
             with live_view(stats, cluster.fleet.agents) if sources.has_stream and sys.stderr.isatty() else ExitStack():
-                for outcome in Pipeline(multiplexer, processor, session, work):
+                for result in Pipeline(multiplexer, processor, session, work):
                     with work.busy():
-                        output.add(outcome)
+                        wait_for_stdout()
+                        with signals.deferred():  # A signal finds the frame either in every output or in none.
+                            recorder.add(result)
         except SystemExit:
             if not signals.received:
                 raise
         finally:
-            signals.hold()
+            signals.defer_from_now()
         notes = cluster.caveats() if options.plan != "local" else []
         for line in notes + (stats.summary() if sources.has_stream or signals.received else []):
             log.warning("%s", line)

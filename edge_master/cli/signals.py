@@ -19,7 +19,7 @@ class Signals:
 
     def __init__(self) -> None:
         self.received = 0
-        self._holding = False
+        self._deferring = False
         self._undo = ExitStack()
 
     def __enter__(self) -> Self:
@@ -32,24 +32,24 @@ class Signals:
         self._undo.close()
 
     @contextmanager
-    def held(self) -> Iterator[None]:
+    def deferred(self) -> Iterator[None]:
         """A signal takes effect only after this block."""
-        self._holding = True
+        self._deferring = True
         try:
             yield
         finally:
-            self._holding = False
+            self._deferring = False
         if self.received:
             raise SystemExit(128 + self.received)
 
-    def hold(self) -> None:
+    def defer_from_now(self) -> None:
         """The run is ending anyway: from here on a signal is only noted."""
-        self._holding = True
+        self._deferring = True
 
     def _receive(self, number: int, _: object) -> None:
         if not self.received:
             self.received = number
-            if not self._holding:
+            if not self._deferring:
                 raise SystemExit(128 + number)
         elif not select.select([], [sys.stdout], [], 0)[1]:
             # A long line is stuck with a reader who has stopped reading. The write goes on to nowhere.

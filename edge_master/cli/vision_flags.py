@@ -11,9 +11,8 @@ from typer import Option
 from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
-    from edge_master.graph.model import Model
+    from edge_master.vision.overrides import Overrides
     from edge_master.vision.preprocessing import PartialPreprocessing
-    from edge_master.vision.processor import Processor
 
 
 @dataclass(frozen=True)
@@ -49,26 +48,20 @@ class VisionFlags:
         Option(metavar="IOU", help="Drop a box that overlaps a better one of its class by more. By default 0.45."),
     ] = None
 
-    def processor(self, model: "Model", path: Path, *, pictures: bool = True) -> "Processor":
-        """`path` is the model's file. Raises OptionError or ModelError, and starts nothing.
-
-        Pass `pictures=False` when every input is an .npy or .npz file: a model whose head cannot be told then gives
-        raw outputs, where it would otherwise be refused with a request for --head.
-        """
-        from edge_master.vision.heads import RAW
+    def overrides(self) -> "Overrides":
+        """Parse the flags, and read the file of labels. Raises OptionError."""
         from edge_master.vision.labels import read_labels
-        from edge_master.vision.processor import Overrides, Processor
-        from edge_master.vision.yolo import YOLO_HEADS
+        from edge_master.vision.overrides import Overrides
+        from edge_master.vision.tasks import HEADS
 
-        overrides = Overrides(
+        return Overrides(
             preprocessing=self._preprocessing(),
             layout=_choice("--layout", self.layout, ("nchw", "nhwc")),
             labels=None if self.labels is None else read_labels(self.labels),
-            head=_choice("--head", self.head, (*YOLO_HEADS, RAW)),
+            head=_choice("--head", self.head, HEADS),
             min_score=_fraction("--min-score", self.min_score),
             max_overlap=_fraction("--max-overlap", self.max_overlap),
         )
-        return Processor(model, path, overrides, pictures=pictures)
 
     def _preprocessing(self) -> "PartialPreprocessing":
         from edge_master.vision.preprocessing import CHANNEL_ORDERS, RESIZES

@@ -1,5 +1,6 @@
 """The stream loop: frames from their sources, through the model, to their answers."""
 
+import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,9 @@ from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
 from edge_master.sources.multiplexer import SourceMultiplexer
 from edge_master.vision.processor import Frame, Processor
+from edge_master.vision.tasks.base import Answer
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class FrameResult:
     frame: Frame | None = None
     stale_at: float = 0.0  # by now it has waited for as long as preparing a newer frame would take
     outputs: dict[str, Any] = field(default_factory=dict)
-    answer: dict[str, Any] = field(default_factory=dict)
+    answer: Answer | None = None
     report: FrameReport | None = None
     error: str = ""
 
@@ -40,6 +44,15 @@ class Pipeline:
     work: WorkTracker = field(default_factory=WorkTracker)
 
     def __iter__(self) -> Iterator[FrameResult]:
+        """Yield the results in the order of their frames. The first picture also logs how pictures are prepared."""
+        assumptions = self.processor.assumptions
+        for result in self._results():
+            if assumptions and result.frame and result.frame.picture:
+                log.warning("%s", assumptions)
+                assumptions = None
+            yield result
+
+    def _results(self) -> Iterator[FrameResult]:
         captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
         if live:
             yield from self._until_planned(captures)

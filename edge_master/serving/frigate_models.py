@@ -19,6 +19,7 @@ from edge_master.errors import InputError, ModelError
 from edge_master.execution.feed import checked_feed
 from edge_master.serving.service import Served, Service
 from edge_master.vision.processor import Frame
+from edge_master.vision.tasks.detection import Detections
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ class Detector:
     """A served model with a YOLO head, between Frigate's pixels and its boxes."""
 
     def __init__(self, served: Served) -> None:
-        if served.processor is None or served.processor.head is None:
+        if served.processor is None or not served.processor.decoder.finds_objects:
             raise ModelError(f"{served.name} is not read as a YOLO detector; serve one, with --head if it needs that")
         self.name, self._model, self._processor = served.name, served.model, served.processor
         # A white picture shows the input's layout, type and range.
@@ -51,11 +52,11 @@ class Detector:
         except InputError as error:
             raise InputError(f"{error}; correct the model's width and height in Frigate's config") from error
 
-    def detections(self, frame: Frame, outputs: dict[str, Any]) -> list[dict[str, Any]]:
-        found: list[dict[str, Any]] | None = self._processor.answer(frame, outputs).get("detections")
-        if found is None:
+    def detections(self, frame: Frame, outputs: dict[str, Any]) -> Detections:
+        answer = self._processor.answer(frame, outputs)
+        if not isinstance(answer, Detections):
             raise ModelError(f"the output of {self.name} cannot be read as boxes; check --head")
-        return found
+        return answer
 
 
 class DetectorRegistry:

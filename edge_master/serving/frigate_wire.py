@@ -15,6 +15,7 @@ import numpy as np
 
 from edge_agent.protocol import Array
 from edge_master.errors import InputError, printable
+from edge_master.vision.tasks.detection import Detections
 
 ROWS = 20
 HEADER_BYTES = 4096
@@ -93,13 +94,13 @@ def upload_reply(*, loaded: bool) -> list[bytes]:
     return [json.dumps({"model_saved": loaded, "model_loaded": loaded}).encode()]
 
 
-def detections_reply(detections: Sequence[Mapping[str, Any]], height: int, width: int) -> list[bytes]:
+def detections_reply(detections: Detections, height: int, width: int) -> list[bytes]:
     """`detections` are an Interpreter's: best first, in pixels."""
     rows = []
-    for found in detections:
-        left, top, right, bottom = np.clip(np.divide(found["box"], (width, height, width, height)), 0, 1)
+    for found in detections.objects:
+        left, top, right, bottom = np.clip(np.divide(found.box, (width, height, width, height)), 0, 1)
         if left < right and top < bottom:
-            rows.append((found["index"], found["score"], top, left, bottom, right))
+            rows.append((found.index, found.score, top, left, bottom, right))
         if len(rows) == ROWS:
             break
     return [np.array(rows + [(0,) * 6] * (ROWS - len(rows)), "<f4").tobytes()]

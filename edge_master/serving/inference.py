@@ -16,8 +16,10 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive, Scope, Send
 
 from edge_master.errors import InputError
+from edge_master.execution.report import FrameReport
+from edge_master.pipeline.records import FrameRecord
 from edge_master.serving.bodies import BodyBudget, Reservation, accepted_coding, compress, read_body, uploaded_file
-from edge_master.serving.service import Answer, Served, Service
+from edge_master.serving.service import Served, Service
 from edge_master.serving.tensors import VERSION, InferenceRequest, datatypes, read_request, write_response
 from edge_master.vision.pictures import decode_picture
 from edge_master.vision.processor import Frame, Processor
@@ -73,9 +75,9 @@ class InferenceHandlers:
         outputs, report = await self._run(request, served, frame.feed)
         answer = await self._in_thread(served, partial(processor.answer, frame, outputs))
         cluster = self.service.cluster
-        record = {"frame": 0, "source": source} | answer | report.summary()
-        text = json.dumps(record | ({"emulated": cluster.label} if cluster.emulation else {}))
-        return f"{text}\n".encode(), {"content-type": "application/json"}
+        emulated = cluster.label if cluster.emulation else None
+        record = FrameRecord(number=0, source=source, answer=answer, report=report, emulated=emulated)
+        return f"{json.dumps(record.json_fields())}\n".encode(), {"content-type": "application/json"}
 
     async def _read_tensors(self, request: Request, served: Served, reservation: Reservation) -> InferenceRequest:
         stated = request.headers.get(_JSON_SIZE)
@@ -114,20 +116,22 @@ class InferenceHandlers:
         finally:
             self._in_pool -= Counter([served.name])
 
-    async def _run(self, request: Request, served: Served, feed: Mapping[str, Any]) -> Answer:
+    async def _run(
+        self, request: Request, served: Served, feed: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], FrameReport]:
         try:
-            answer = asyncio.wrap_future(self.service.submit(served.name, feed))
+            future = asyncio.wrap_future(self.service.submit(served.name, feed))
         except KeyError:
             raise _removed(served) from None
 
         async def cancel_when_gone() -> None:
             while (await request.receive())["type"] != "http.disconnect":
                 pass
-            answer.cancel()
+            future.cancel()
 
         watch = asyncio.create_task(cancel_when_gone())
         try:
-            return await answer
+            return await future
         except asyncio.CancelledError:
             if watch.done():
                 raise ClientDisconnect from None

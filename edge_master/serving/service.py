@@ -59,7 +59,7 @@ def _plain_processor(model: Model, path: Path) -> Processor:
 class Service:
     """Any thread may call any method.
 
-    `queue` frames may wait for each model, beside those that run. `interpret` is for the models that are added later.
+    `queue` frames may wait for each model, beside those that run. `make_processor` is for models that are added later.
     """
 
     def __init__(
@@ -69,13 +69,13 @@ class Service:
         models: Sequence[Loaded] = (),
         *,
         queue: int = 8,
-        interpret: Callable[[Model, Path], Processor] = _plain_processor,
+        make_processor: Callable[[Model, Path], Processor] = _plain_processor,
     ) -> None:
         self.cluster, self.options = cluster, options
         self.stopping = False
         self.refused: Counter[str] = Counter()  # by model
         self.watchers: list[Callable[[Finished], None]] = []  # each is called with every frame, before its answer
-        self._room, self._interpret = queue, interpret
+        self._room, self._make_processor = queue, make_processor
         self._lock = threading.Lock()
         self._changing = threading.Lock()  # one model is added or removed at a time
         self._queues: dict[str, _Queue] = {}
@@ -131,7 +131,7 @@ class Service:
         """
         model = load_model(path)
         try:
-            processor = self._interpret(model, path)
+            processor = self._make_processor(model, path)
         except OptionError as error:
             log.warning("%s takes tensors only: %s", name, error)
             processor = None

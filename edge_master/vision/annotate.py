@@ -4,15 +4,16 @@ import glob
 import logging
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from PIL import Image
 
 from edge_master.errors import OptionError, one_line
-from edge_master.vision.drawing import draw_answer
+from edge_master.vision.drawing import Canvas
+from edge_master.vision.tasks.base import Answer
 
 if TYPE_CHECKING:
     from edge_master.vision.video_writer import VideoWriter
@@ -70,15 +71,14 @@ class Annotator:
                 name = f"{self._path.stem}-{number}-{_short_name(source or 'pictures')}{self._path.suffix}"
                 stack.callback(self._finish, video, self._path if len(videos) == 1 else self._path.with_name(name))
 
-    def add(
-        self, number: int, source: str, picture: Image.Image | None, answer: Mapping[str, Any], seconds: float | None
-    ) -> None:
+    def add(self, number: int, source: str, picture: Image.Image | None, answer: Answer, seconds: float | None) -> None:
         """`seconds` is the frame's time in its stream, and None for a still. A frame with no picture is passed over."""
         if picture is None:
             return
         if file_id := _file_id(source):
             self._inputs.add(file_id)
-        drawn = draw_answer(picture, answer)
+        answer.draw(canvas := Canvas(picture))
+        drawn = canvas.picture
         if self._video_format:
             if video := self._video(None if seconds is None else source, self._video_format, drawn.size):
                 video.add(drawn, seconds)

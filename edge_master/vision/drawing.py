@@ -1,51 +1,42 @@
-"""An answer drawn on its picture."""
+"""The marks that answers draw on their pictures."""
 
 import colorsys
 import functools
 import importlib.util
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from PIL import Image, ImageDraw, ImageFont
 
 from edge_master.errors import printable
 
-_TOP_LINES = 3
 _LABEL_LENGTH = 40
 _HUE_STEP = 0.618  # steps of this part of the circle keep neighbouring classes far apart in hue
 
 
-def draw_answer(picture: Image.Image, answer: Mapping[str, Any]) -> Image.Image:
-    """A copy of an RGB picture, with the boxes or the best classes of an answer."""
-    drawn = picture.copy()
-    pen = ImageDraw.Draw(drawn)
-    text_size = min(max(11, sum(picture.size) // 80), 160)
-    found = answer.get("detections", [])[::-1]  # the best is drawn last, on top
-    for entry in found:
-        x1, y1, x2, y2 = map(round, entry["box"])
+class Canvas:
+    """Draws on `picture`, a copy of an RGB picture. Marks are scaled to the picture and coloured by class index."""
+
+    def __init__(self, picture: Image.Image) -> None:
+        self.picture = picture.copy()
+        self._pen = ImageDraw.Draw(self.picture)
+        self._text_size = min(max(11, sum(picture.size) // 80), 160)
+        self.tag_height = self._text_size * 4 // 3
+
+    def box(self, index: int, box: tuple[float, float, float, float]) -> None:
+        """Draw the outline of a box, given as x1, y1, x2, y2."""
+        x1, y1, x2, y2 = map(round, box)
         corners = (x1, y1, max(x1, x2 - 1), max(y1, y2 - 1))
-        pen.rectangle(corners, outline=_colour(entry["index"]), width=max(2, text_size // 7))
-    for entry in found:
-        _tag(pen, picture.width, entry, entry["box"][0], entry["box"][1], text_size)
-    for line, entry in enumerate(answer.get("top", [])[:_TOP_LINES], 1):
-        _tag(pen, picture.width, entry, 0, line * _tag_height(text_size), text_size)
-    return drawn
+        self._pen.rectangle(corners, outline=_colour(index), width=max(2, self._text_size // 7))
 
-
-def _tag(pen: ImageDraw.ImageDraw, room: int, entry: Mapping[str, Any], x: float, y: float, size: int) -> None:
-    """The label and score, standing on (x, y), and moved as far as it takes to stay in the picture."""
-    text = printable(entry["label"], _LABEL_LENGTH) + ("" if entry["score"] is None else f" {entry['score']:.2f}")
-    font, margin, height = _font(size), size // 4, _tag_height(size)
-    width = round(pen.textlength(text, font)) + 2 * margin
-    left, top = max(0, min(round(x), room - width)), max(0, round(y) - height)
-    pen.rectangle((left, top, left + width - 1, top + height - 1), fill=_colour(entry["index"]))
-    pen.text((left + margin, top + height // 2), text, fill="black", font=font, anchor="lm")
-
-
-def _tag_height(size: int) -> int:
-    return size * 4 // 3
+    def tag(self, index: int, label: str, score: float | None, corner: tuple[float, float]) -> None:
+        """Draw a label and its score with their lower left at `corner`, or as near as stays within the picture."""
+        text = printable(label, _LABEL_LENGTH) + ("" if score is None else f" {score:.2f}")
+        font, margin, height = _font(self._text_size), self._text_size // 4, self.tag_height
+        width = round(self._pen.textlength(text, font)) + 2 * margin
+        left, top = max(0, min(round(corner[0]), self.picture.width - width)), max(0, round(corner[1]) - height)
+        self._pen.rectangle((left, top, left + width - 1, top + height - 1), fill=_colour(index))
+        self._pen.text((left + margin, top + height // 2), text, fill="black", font=font, anchor="lm")
 
 
 def _colour(index: int) -> tuple[int, ...]:

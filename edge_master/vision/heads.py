@@ -40,8 +40,6 @@ def find_head(shapes: OutputShapes, described: ModelDescription, labels: int, na
 
     `labels` is the number that the user gave, or 0.
     """
-    if named == RAW:
-        return None
     if reason := why_no_boxes(shapes, described):
         if named:
             raise OptionError(f"--head {named} does not apply: {reason}")

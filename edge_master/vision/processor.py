@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,12 @@ from edge_agent.protocol import Array
 from edge_master.errors import InputError, OptionError, one_line
 from edge_master.graph.model import Model
 from edge_master.vision.arrays import read_npy, read_npz
-from edge_master.vision.classes import class_count, top_classes
-from edge_master.vision.conventions import ModelDescription, read_description
-from edge_master.vision.heads import RAW, Head, OutputShapes, find_head, why_no_boxes
-from edge_master.vision.labels import Labels, label_of
+from edge_master.vision.conventions import read_description
+from edge_master.vision.heads import OutputShapes
+from edge_master.vision.overrides import Overrides
 from edge_master.vision.pictures import upright_rgb
 from edge_master.vision.preprocessing import (
     YOLO_DEFAULTS,
-    PartialPreprocessing,
     PictureInput,
     Placement,
     check_overrides,
@@ -30,7 +28,10 @@ from edge_master.vision.preprocessing import (
     resolve_preprocessing,
     to_tensor,
 )
-from edge_master.vision.yolo import MAX_OVERLAP, MIN_SCORE, decode_boxes
+from edge_master.vision.tasks import choose_decoder
+from edge_master.vision.tasks.base import Answer, OutputInfo
+from edge_master.vision.tasks.classification import class_count
+from edge_master.vision.tasks.raw import RawOutputs
 
 log = logging.getLogger(__name__)
 
@@ -42,18 +43,6 @@ class Frame:
     placement: Placement | None = None  # of the picture within the tensor
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """What the user says, which comes before whatever the model says."""
-
-    preprocessing: PartialPreprocessing = field(default_factory=lambda: PartialPreprocessing())
-    layout: str | None = None
-    labels: Labels | None = None
-    head: str | None = None
-    min_score: float | None = None
-    max_overlap: float | None = None
-
-
 class Processor:
     """Threads may share one. `path` is the model's file, beside which its configs are looked for.
 
@@ -63,7 +52,7 @@ class Processor:
     """
 
     def __init__(self, model: Model, path: Path, overrides: Overrides | None = None, *, pictures: bool = True) -> None:
-        self._given = given = overrides or Overrides()
+        given = overrides or Overrides()
         self._names = [spec.name for spec in model.inputs]
         self._warned = threading.Lock()
         self._target: PictureInput | None = None
@@ -80,14 +69,14 @@ class Processor:
         described = read_description(model.meta.custom_metadata_map, path)
         size = (YOLO_DEFAULTS | described.preprocessing | given.preprocessing)["size"]
         shapes = _output_shapes(model, self._target, size, strict="size" in given.preprocessing)
-        self._labels = given.labels or described.labels
-        self.head = self._find_head(shapes, described, strict=pictures)
+        info = OutputInfo(shapes, described, given, takes_pictures=self._target is not None, expects_pictures=pictures)
+        self.decoder = choose_decoder(info)
         scores = class_count(*shapes.values()) if len(shapes) == 1 else 0
-        classes = (self.head.classes or len(described.labels)) if self.head else scores
-        if classes and self._labels and classes != len(self._labels):
-            log.warning("there are %d labels for %d classes, so the names may be wrong", len(self._labels), classes)
+        classes = self.decoder.classes or scores
+        if classes and info.labels and classes != len(info.labels):
+            log.warning("there are %d labels for %d classes, so the names may be wrong", len(info.labels), classes)
         if self._target:
-            detector = bool(self.head or (described.family and not scores))
+            detector = self.decoder.finds_objects or bool(described.family and not scores)
             self._preprocessing, assumed = resolve_preprocessing(
                 self._target, described.preprocessing, described.origin, given.preprocessing, detector=detector
             )
@@ -114,50 +103,14 @@ class Processor:
         tensor, placement = to_tensor(picture, self._target, self._preprocessing)
         return Frame({self._target.name: tensor}, picture, placement)
 
-    def answer(self, frame: Frame, outputs: Mapping[str, Any]) -> dict[str, Any]:
-        """{"detections": ...}, {"top": ...} or {"outputs": shapes}, which is always valid JSON.
-
-        Boxes are in the pixels of the frame's picture, or of the model's input if the frame came as arrays.
-        """
-        if self.head:
-            try:
-                return {"detections": self._detections(self.head, outputs[self.head.output], frame.placement)}
-            except InputError as error:
-                if self._warned.acquire(blocking=False):
-                    log.warning("%s; such frames give raw outputs", error)
-        elif self._given.head != RAW and (top := top_classes(list(outputs.values()), self._labels)):
-            return {"top": top}
-        return {"outputs": {name: _shape(value) for name, value in outputs.items()}}
-
-    def _find_head(self, shapes: OutputShapes, described: ModelDescription, *, strict: bool) -> Head | None:
-        given, head = self._given, None
-        for_boxes = (given.min_score, given.max_overlap) != (None, None)
+    def answer(self, frame: Frame, outputs: Mapping[str, Any]) -> Answer:
+        """Decode a frame's outputs. Values that do not fit the model's head are given raw, with one warning."""
         try:
-            if self._target or described.family or given.head:
-                head = find_head(shapes, described, len(given.labels or ()), given.head)
-        except OptionError:
-            if given.head or for_boxes or (strict and self._target):
-                raise
-        if for_boxes and head is None:
-            raise OptionError("--min-score and --max-overlap apply to detectors, and this model is not read as one")
-        if given.head is None and (reason := why_no_boxes(shapes, described)):
-            log.warning("%s; its outputs are given raw", reason)
-        return head
-
-    def _detections(self, head: Head, output: Array, placement: Placement | None) -> list[dict[str, Any]]:
-        min_score, max_overlap = self._given.min_score, self._given.max_overlap
-        found = decode_boxes(
-            head.kind,
-            output,
-            MIN_SCORE if min_score is None else min_score,
-            MAX_OVERLAP if max_overlap is None else max_overlap,
-        )
-        boxes = (placement.to_picture(found.boxes) if placement else found.boxes).round(2)
-        return [
-            {"index": index, "label": label_of(self._labels, index), "score": score, "box": box}
-            for index, score, box in zip(found.classes.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
-            if box[0] < box[2] and box[1] < box[3]  # or it lay wholly in the letterbox's bars
-        ]
+            return self.decoder.decode(outputs, frame.placement)
+        except InputError as error:
+            if self._warned.acquire(blocking=False):
+                log.warning("%s; such frames give raw outputs", error)
+            return RawOutputs.of(outputs)
 
     def _arrays(self, file: io.BufferedReader, *, by_name: bool) -> dict[str, Array]:
         if not file.peek(1):
@@ -188,10 +141,6 @@ def _output_shapes(model: Model, target: PictureInput | None, size: tuple[int, i
         else:
             return {name: inferred.get(name, shape) for name, shape in shapes.items()}
     return shapes
-
-
-def _shape(value: Any) -> list[int]:
-    return list(value.shape) if hasattr(value, "shape") else [len(value or ())]
 
 
 def _describe_assumptions(assumed: list[str], config: Path | None) -> str | None:

@@ -60,7 +60,8 @@ def test_and_the_same_from_tiles():
 
             def agents_did_tiles():
                 (output,), report = run_frame(frame.feed)
-                assert_same_boxes(reader.answer(frame, {reader.head.output: output})["detections"], want)
+                found = reader.answer(frame, {reader.decoder.head.output: output})
+                assert_same_boxes(found.json_fields()["detections"], want)
                 return report.tiled and report.wins and not report.fallback
 
             wait_for(agents_did_tiles, 20)

@@ -8,6 +8,7 @@ from PIL import Image
 
 from edge_master.cli.vision_flags import VisionFlags
 from edge_master.graph.load import load_model
+from edge_master.vision.processor import Processor
 from tests.support.models import Net, plain_session
 from tests.support.random_graphs import Blocks, yolo_levels
 
@@ -17,15 +18,15 @@ LOOK_ALIKES = {"end2end": (300, 80), "yolov8": (8400, 2), "yolov5": (25200, 1)}
 
 
 def processor(proto, path=NOWHERE, pictures=True, **flags):
-    return VisionFlags(**flags).processor(load_model(proto.SerializeToString()), path, pictures=pictures)
+    return Processor(load_model(proto.SerializeToString()), path, VisionFlags(**flags).overrides(), pictures=pictures)
 
 
 def answer(proto, picture, **flags):
-    """With plain ONNX Runtime between the interpreter's two halves."""
+    """The JSON fields of the answer, with plain ONNX Runtime running the model."""
     reader, session = processor(proto, **flags), plain_session(proto)
     frame = reader.prepare(picture)
     names = [output.name for output in session.get_outputs()]
-    return reader.answer(frame, dict(zip(names, session.run(None, frame.feed), strict=True)))
+    return reader.answer(frame, dict(zip(names, session.run(None, frame.feed), strict=True))).json_fields()
 
 
 def described(proto, metadata):

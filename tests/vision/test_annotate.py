@@ -8,11 +8,14 @@ from PIL import Image
 from edge_master.errors import OptionError
 from edge_master.vision import annotate
 from edge_master.vision.annotate import VIDEO_FORMATS, Annotator
-from edge_master.vision.drawing import draw_answer
+from edge_master.vision.drawing import Canvas
+from edge_master.vision.tasks.classification import Classification, ClassScore
+from edge_master.vision.tasks.detection import DetectedObject, Detections
+from edge_master.vision.tasks.raw import RawOutputs
 
 BLACK = Image.new("RGB", (200, 120))
-BOXED = {"detections": [{"index": 0, "label": "cat", "score": 0.9, "box": [40.2, 50, 160, 99.8]}]}
-NOTHING = {"detections": []}
+BOXED = Detections((DetectedObject(0, "cat", 0.9, (40.2, 50, 160, 99.8)),))
+NOTHING = Detections(())
 
 
 def played(path):
@@ -35,16 +38,17 @@ def test_a_box_is_drawn_where_it_is_with_its_label_above(tmp_path):
 @pytest.mark.parametrize("size", [(1, 1), (200, 120)])
 @pytest.mark.parametrize("label", ["", "a\nb\0\x1b[2J", "кошка 猫", "x" * 10_000])
 def test_any_label_shows_even_at_the_edge(size, label):
-    entry = {"index": 7, "label": label, "score": None, "box": [size[0] - 0.1, 0, size[0], 0.1]}
-    for answer in ({"detections": [entry]}, {"top": [entry]}):
-        assert draw_answer(Image.new("RGB", size), answer).getbbox()
+    found = DetectedObject(7, label, 0.5, (size[0] - 0.1, 0, size[0], 0.1))
+    for answer in (Detections((found,)), Classification((ClassScore(7, label, None),))):
+        answer.draw(canvas := Canvas(Image.new("RGB", size)))
+        assert canvas.picture.getbbox()
 
 
 def test_a_sources_name_is_never_a_path(tmp_path):
     sources = ["../../up.png", "/etc/x", "rtsp://me:secret@door/a/../b?key=secret", "..", "a\0b", "é" * 500]
     with Annotator(tmp_path / "new/out", single=False) as annotator:
         for number, source in enumerate(sources):
-            annotator.add(number, source, BLACK, {"outputs": {}}, None)
+            annotator.add(number, source, BLACK, RawOutputs({}), None)
         annotator.add(9, "arrays.npy", None, BOXED, None)
     names = ["up", "x", "door-a-b", "frame", "a-b", "é" * 48]
     assert sorted(path for path in tmp_path.rglob("*") if path.is_file()) == [

@@ -9,6 +9,7 @@ from PIL import Image
 from edge_master.errors import InputError, OptionError
 from edge_master.vision.pictures import decode_picture
 from edge_master.vision.processor import Frame
+from edge_master.vision.tasks.raw import RawOutputs
 from edge_master.vision.yolo import MAX_DETECTIONS, YOLO_HEADS, decode_boxes
 from tests.support.detectors import (
     LOOK_ALIKES,
@@ -83,7 +84,7 @@ def test_arrays_give_boxes_in_the_models_pixels():
     proto = giving(head_output("yolov8", [(*BOX, 0.9, 1)], 8400, 2), metadata=exported("yolov8", 2))
     frame = Frame({"images": np.zeros((1, 3, 640, 640), np.float32)})
     found = processor(proto).answer(frame, {proto.graph.output[0].name: reference(proto, frame.feed)[0]})
-    assert boxes(found) == [list(BOX)]
+    assert [each.box for each in found.objects] == [BOX]
 
 
 def look_alike(head, metadata=None):
@@ -100,7 +101,7 @@ def test_look_alike_heads(head, tmp_path):
     with pytest.raises(OptionError, match=f"name the head with --head .*{head}"):
         processor(look_alike(head))
     assert list(answer(look_alike(head), SQUARE, head="raw")) == ["outputs"]
-    assert processor(look_alike(head), pictures=False).head is None
+    assert not processor(look_alike(head), pictures=False).decoder.finds_objects
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ def test_look_alike_heads(head, tmp_path):
     ],
 )
 def test_metadata_settles_what_the_class_count_cannot(metadata, head):
-    assert processor(giving(np.zeros((1, 300, 6)), metadata=metadata)).head.kind == head
+    assert processor(giving(np.zeros((1, 300, 6)), metadata=metadata)).decoder.head.kind == head
 
 
 def test_one_class_and_no_exporter_does_not_settle_it():
@@ -162,7 +163,7 @@ def test_values_that_cannot_be_of_the_named_head_give_raw_outputs_and_one_warnin
     output[(0, 5, 0) if head == "yolov8" else (0, 0, 5)] = value
     reader = processor(giving(output), head=head)
     for _ in range(2):
-        assert list(reader.answer(Frame({}), {reader.head.output: output})) == ["outputs"]
+        assert isinstance(reader.answer(Frame({}), {reader.decoder.head.output: output}), RawOutputs)
     assert caplog.text.count("check --head") == 1
 
 
@@ -187,7 +188,7 @@ def test_a_dynamic_export_runs_at_its_own_size_or_the_one_given():
     for flags, sides in (({}, (320, 480)), ({"input_size": "256x128"}, (128, 256))):
         reader = processor(proto, **flags)
         assert reader.prepare(SQUARE).feed["images"].shape == (1, 3, *sides)
-        assert (reader.head.kind, reader.assumptions) == ("yolov8", None)
+        assert (reader.decoder.head.kind, reader.assumptions) == ("yolov8", None)
     with pytest.raises(OptionError, match="multiple of 32"):
         processor(proto, input_size="100")
     with pytest.raises(OptionError, match="name the head"):
@@ -253,5 +254,5 @@ def test_threads_with_pictures_of_different_sizes_share_a_processor():
     reader = processor(giving(output), head="yolov8")
     with ThreadPoolExecutor(4) as pool:
         frames = list(pool.map(lambda scale: reader.prepare(Image.new("RGB", (16 * scale, 8 * scale))), range(1, 17)))
-        found = pool.map(lambda frame: reader.answer(frame, {reader.head.output: output}), frames)
+        found = pool.map(lambda frame: reader.answer(frame, {reader.decoder.head.output: output}).json_fields(), frames)
     assert list(map(boxes, found)) == [[[4 * scale, 2 * scale, 12 * scale, 6 * scale]] for scale in range(1, 17)]

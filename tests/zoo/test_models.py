@@ -23,7 +23,7 @@ def classify(name, photo):
     assert reader.assumptions is None
     with Image.open(PHOTOS / photo) as picture:
         frame = reader.prepare(picture)
-    return reader.answer(frame, {"logits": OrtSession(path).run(None, frame.feed)[0]})["top"]
+    return reader.answer(frame, {"logits": OrtSession(path).run(None, frame.feed)[0]}).json_fields()["top"]
 
 
 @pytest.mark.parametrize(
