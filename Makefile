@@ -1,6 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-cache-dir --editable
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-cache-dir
+LOCK := provisioning/constraints.txt
+# The locked versions have wheels for Linux and Python 3.11 to 3.14. Anywhere else, pip chooses the versions.
+LOCK_HOLDS := import sys; sys.exit(sys.platform != "linux" or sys.version_info >= (3, 15))
+INSTALL := $(PIP) $$($(BIN)/python -c '$(LOCK_HOLDS)' && echo --constraint $(LOCK)) --editable
 
 export ORT_DISABLE_TELEMETRY := 1
 export OPENBLAS_NUM_THREADS := 1
@@ -10,7 +14,7 @@ export FCDCC_CACHE ?= $(CURDIR)/.fcdcc_cache
 export HF_HOME ?= $(CURDIR)/.fcdcc_cache/huggingface
 export MPLCONFIGDIR ?= $(CURDIR)/.fcdcc_cache/matplotlib
 
-.PHONY: demo test lint
+.PHONY: demo test lint lock
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -24,11 +28,18 @@ lint: .venv/installed-dev
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
-.venv/installed: pyproject.toml | $(BIN)/pip
+# Follows a change of pyproject.toml, and keeps the other versions. `make lock UPGRADE=1` takes the newest of all.
+# The bundle carries pip, so that is locked too.
+lock: | $(BIN)/pip
+	$(PIP) uv
+	echo pip | $(BIN)/uv pip compile --quiet pyproject.toml - --all-extras --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command 'make lock' --output-file $(LOCK) $(if $(UPGRADE),--upgrade)
+
+.venv/installed: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(INSTALL) .
 	@touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/pip
+.venv/installed-dev: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(INSTALL) '.[dev]'
 	@touch .venv/installed $@
 

@@ -1,4 +1,7 @@
-"""The offline bundle: the agent, its dependencies as wheels, and what installs them. docs/services.md describes it."""
+"""Builds the offline bundle, an archive with the agent, its dependencies as wheels, and the installer.
+
+docs/services.md describes its contents and use.
+"""
 
 import base64
 import gzip
@@ -16,6 +19,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from filelock import FileLock
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name, parse_wheel_filename
 
 import edge_agent
 from edge_master.cache import cache_dir
@@ -25,26 +30,28 @@ log = logging.getLogger(__name__)
 
 ARCHITECTURES = ("aarch64", "x86_64")
 PYTHONS = ("3.11", "3.13")
-# As in pyproject.toml. The floor of ONNX Runtime keeps out 1.21.0, which dies at import on a Raspberry Pi 4.
+# These repeat pyproject.toml. The floor of ONNX Runtime keeps out 1.21.0, which dies at import on a Raspberry Pi 4.
 REQUIREMENTS = ("msgpack>=1.0", "numpy>=2.0", "onnxruntime>=1.22", "psutil>=5.9", "pyzmq>=26")
 FOLDER = "fcdcc-agent"
+LOCK_FILE = "constraints.txt"  # in the provisioning folder; `make lock` writes it
 
 _INSTALLER = "pip>=23"  # install.sh runs it from its wheel, since a fresh Debian has neither pip nor ensurepip
-_NEWEST_GLIBC = 36  # Bookworm's 2.36
+_NEWEST_GLIBC = 36  # the minor version of Bookworm's glibc, 2.36
 _SHIPPED = ("install.sh", "systemd/edge-agent.service", "avahi/fcdcc-agent.service")
-_TIMESTAMP = 946684800  # any fixed time that is past on a board with no clock
+_TIMESTAMP = 946684800  # fixed, for equal bytes, and already past on a board that has no clock
 
 
 def provisioning_folder() -> Path:
-    """A wheel has it beside this module, and a checkout at its top."""
+    """Return the folder `provisioning`, which is beside this module in a wheel and at the top of a checkout."""
     package = Path(__file__).resolve().parent
     return package / "provisioning" if (package / "provisioning").is_dir() else package.parents[1] / "provisioning"
 
 
 def build_bundle(arch: str, python: str, out: Path) -> Path:
-    """Write the archive for devices of one kind to `out`, which is a file or an existing folder.
+    """Write the archive for one architecture and Python to `out`, a file or an existing folder, and return its path.
 
-    The same files and wheels give the same bytes. Wheels are downloaded once, so later calls need no network.
+    The same files and wheels give the same bytes. Wheels are cached, so later calls need no network until the lock
+    file changes their versions.
     """
     if arch not in ARCHITECTURES:
         raise OptionError(
@@ -67,7 +74,7 @@ def build_bundle(arch: str, python: str, out: Path) -> Path:
             f"cannot build the bundle in {home} ({error.strerror}): set FCDCC_CACHE to a writable folder with room"
         ) from None
     try:
-        with tempfile.TemporaryDirectory(dir=target.parent) as scratch:  # so that it appears whole or not at all
+        with tempfile.TemporaryDirectory(dir=target.parent) as scratch:  # the archive appears whole or not at all
             _pack(files, draft := Path(scratch) / "draft")
             draft.replace(target)
     except OSError as error:
@@ -75,8 +82,32 @@ def build_bundle(arch: str, python: str, out: Path) -> Path:
     return target
 
 
+def locked_versions(arch: str, python: str) -> dict[str, Requirement]:
+    """Return the lock file's pins for a Linux device, without their markers, by canonical package name.
+
+    The markers are evaluated here because pip would evaluate them for this machine, even when it downloads for another.
+    """
+    device = {
+        "implementation_name": "cpython",
+        "os_name": "posix",
+        "platform_machine": arch,
+        "platform_python_implementation": "CPython",
+        "platform_system": "Linux",
+        "python_full_version": f"{python}.0",
+        "python_version": python,
+        "sys_platform": "linux",
+    }
+    lines = (provisioning_folder() / LOCK_FILE).read_text(encoding="utf-8").splitlines()
+    pins = [Requirement(line) for line in lines if line.strip() and not line.startswith("#")]
+    return {
+        canonicalize_name(pin.name): Requirement(f"{pin.name}{pin.specifier}")
+        for pin in pins
+        if pin.marker is None or pin.marker.evaluate(device)
+    }
+
+
 def download_wheels(requirements: Sequence[str], arch: str, python: str, folder: Path) -> None:
-    """Have pip fetch these and all that they need, for a device and not for this machine."""
+    """Download the locked wheels of these requirements and their dependencies into `folder`, for a device."""
     if not importlib.util.find_spec("pip"):
         raise ClusterError(f"a bundle's wheels are fetched with pip: add it with {sys.executable} -m ensurepip")
     # pip takes each manylinux_2_N literally, and does not add the older ones.
@@ -84,7 +115,17 @@ def download_wheels(requirements: Sequence[str], arch: str, python: str, folder:
     command = [sys.executable, "-m", "pip", "download", "--quiet", "--disable-pip-version-check", "--no-input"]
     command += ["--only-binary=:all:", "--implementation=cp", f"--python-version={python}", f"--dest={folder}"]
     command += [f"--platform={tag}_{arch}" for tag in tags]
-    done = subprocess.run([*command, *requirements], capture_output=True, text=True, errors="replace")
+    pins = locked_versions(arch, python)
+    # These pins are requirements and not constraints, so that pip's error names a version that it cannot find.
+    for requirement in map(Requirement, requirements):
+        if pin := pins.pop(canonicalize_name(requirement.name), None):
+            requirement.specifier &= pin.specifier
+        command.append(str(requirement))
+    with tempfile.TemporaryDirectory() as scratch:
+        constraints = Path(scratch) / LOCK_FILE
+        constraints.write_text("".join(f"{pin}\n" for pin in pins.values()))
+        command.append(f"--constraint={constraints}")
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     if done.returncode:
         reason = printable(done.stderr.strip().rpartition("\n")[2])
         raise ClusterError(
@@ -94,6 +135,7 @@ def download_wheels(requirements: Sequence[str], arch: str, python: str, folder:
 
 
 def _contents(home: Path, arch: str, python: str) -> dict[str, bytes]:
+    """Return the archive's files by path. VERSION ends in a hash of all the others."""
     files = {Path(name).name: _text(provisioning_folder() / name) for name in _SHIPPED}
     files["TARGET"] = f"{arch} {python}\n".encode()
     files[f"wheels/fcdcc_agent-{edge_agent.__version__}-py3-none-any.whl"] = _agent_wheel()
@@ -103,14 +145,15 @@ def _contents(home: Path, arch: str, python: str) -> dict[str, bytes]:
 
 
 def _wheels(home: Path, arch: str, python: str) -> list[Path]:
+    """Return the dependencies' wheels from the cache in `home`, downloading them if any is damaged or outdated."""
     wanted = (*REQUIREMENTS, _INSTALLER)
     folder = home / f"wheels-{_sha256(repr((wanted, _NEWEST_GLIBC)).encode())[:12]}"
-    if not _is_whole(folder):
+    if not (_is_whole(folder) and _follows_lock(folder, locked_versions(arch, python))):
         log.info("downloading the agent's wheels for %s and Python %s", arch, python)
-        shutil.rmtree(folder, ignore_errors=True)
         with tempfile.TemporaryDirectory(dir=home) as scratch:
             download_wheels(wanted, arch, python, fresh := Path(scratch) / "wheels")
             (fresh / "SHA256SUMS").write_bytes(_sums(fresh))
+            shutil.rmtree(folder, ignore_errors=True)
             fresh.rename(folder)
     return sorted(folder.glob("*.whl"))
 
@@ -124,8 +167,13 @@ def _is_whole(folder: Path) -> bool:
     return sums.is_file() and sums.read_bytes() == _sums(folder) != b""
 
 
+def _follows_lock(folder: Path, pins: Mapping[str, Requirement]) -> bool:
+    wheels = (parse_wheel_filename(path.name) for path in folder.glob("*.whl"))
+    return all(version in pins[name].specifier for name, version, _, _ in wheels if name in pins)
+
+
 def _agent_wheel() -> bytes:
-    """Made from the files that are running, since an installed gateway has no source tree to build from."""
+    """Return a wheel of the `edge_agent` that is running, since an installed gateway has no source tree to build."""
     package, version = Path(edge_agent.__file__).parent, edge_agent.__version__
     files = {path.relative_to(package.parent).as_posix(): _text(path) for path in sorted(package.rglob("*.py"))}
     info = f"fcdcc_agent-{version}.dist-info"
@@ -152,7 +200,7 @@ def _agent_wheel() -> bytes:
 def _pack(files: Mapping[str, bytes], path: Path) -> None:
     with (
         path.open("wb") as file,
-        # Wheels are compressed already, and what deflate makes of them differs from one zlib to another.
+        # Level 0 only stores: wheels are compressed already, and deflate's output differs from one zlib to another.
         gzip.GzipFile("", "wb", 0, file, mtime=0) as stream,
         tarfile.open(fileobj=stream, mode="w") as archive,
     ):
@@ -165,7 +213,7 @@ def _pack(files: Mapping[str, bytes], path: Path) -> None:
 
 
 def _text(path: Path) -> bytes:
-    """Git can be set to check files out with CRLF, which a shell does not read."""
+    """Return a file's bytes with LF line ends. Git can check files out with CRLF, which a shell does not read."""
     return path.read_bytes().replace(b"\r\n", b"\n")
 
 

@@ -97,6 +97,9 @@ def test_the_aarch64_bundle_resolves(cache, python):
     top = {"install.sh", "wheels", "edge-agent.service", "fcdcc-agent.service", "VERSION", "TARGET"}
     assert {path.parts[0] for path in paths} == top
     wheels = {name: tags for name, _, _, tags in (parse_wheel_filename(p.name) for p in paths if p.suffix == ".whl")}
+    pins = bundle.locked_versions("aarch64", python)
+    versions = dict(parse_wheel_filename(path.name)[:2] for path in paths if path.suffix == ".whl")
+    assert all(f"=={version}" == pins[name].specifier for name, version in versions.items() if name != "fcdcc-agent")
     assert {"fcdcc-agent", "pip"} <= set(wheels) and not {"onnx", "pillow", "typer"} & set(wheels)
     for name in ("msgpack", "numpy", "onnxruntime", "psutil", "pyzmq"):
         assert any(
@@ -132,13 +135,30 @@ def test_an_installed_gateway_makes_the_same_bytes_with_no_index_and_a_change_sh
     assert not list(Path(os.environ["FCDCC_CACHE"], "bundles").rglob("*.tar.gz"))  # one a release would fill a card
 
 
+def test_the_lock_is_read_for_the_device_and_a_change_replaces_cached_wheels(cache, tmp_path, monkeypatch):
+    def msgpack_version():
+        with tarfile.open(build_bundle("aarch64", "3.13", tmp_path)) as archive:
+            (name,) = (name for name in archive.getnames() if "/msgpack-" in name)
+        return name.split("-")[2]
+
+    assert msgpack_version() != "1.1.0"
+    shutil.copytree(cache / "bundles/aarch64-py3.13", tmp_path / "bundles/aarch64-py3.13")
+    lock = shutil.copytree(provisioning_folder(), tmp_path / "provisioning") / bundle.LOCK_FILE
+    device = "python_full_version == '3.13.*' and platform_machine == 'aarch64'"
+    others = "python_full_version != '3.13.*' or platform_machine != 'aarch64'"
+    lock.write_text(re.sub(r"(?m)^msgpack==\S+$", rf"msgpack==1.1.0 ; {device}\n\g<0> ; {others}", lock.read_text()))
+    monkeypatch.setattr(bundle, "provisioning_folder", lambda: lock.parent)
+    monkeypatch.setenv("FCDCC_CACHE", str(tmp_path))
+    assert msgpack_version() == "1.1.0"
+
+
 def test_a_damaged_wheel_is_not_shipped_and_a_failed_download_is_named(cache, tmp_path, monkeypatch):
     build_bundle("aarch64", "3.11", cache)
     copy = shutil.copytree(cache / "bundles/aarch64-py3.11", tmp_path / "bundles/aarch64-py3.11")
     next(copy.glob("wheels-*/numpy*")).write_bytes(b"PK")
     for name, value in {"FCDCC_CACHE": tmp_path, "PIP_NO_INDEX": 1, "PIP_FIND_LINKS": tmp_path}.items():
         monkeypatch.setenv(name, str(value))
-    with pytest.raises(ClusterError, match=r"pip cannot fetch the wheels for aarch64 .*network"):
+    with pytest.raises(ClusterError, match=r"pip cannot fetch the wheels for aarch64 .*msgpack==.*network"):
         build_bundle("aarch64", "3.11", tmp_path)
 
 
