@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from benchmarks.common import prepare, running
 from benchmarks.traffic import Traffic
 from edge_master.cluster.roster import make_roster
-from edge_master.coding.geometry import cut_layer
+from edge_master.coding.geometry import partition_layer
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
@@ -32,7 +32,7 @@ def frame_traffic(name: str) -> list[tuple[int, int]]:
     for step in fixed_plan(model, make_options(AGENTS, plan="every-conv"), AGENTS).steps:
         if isinstance(step, CodedStep):
             layer = step.layer
-            cut = cut_layer(layer.window, shapes[layer.input], len(layer.weight), step.code.split, step.axis)
+            cut = partition_layer(layer.window, shapes[layer.input], len(layer.weight), step.code.split, step.axis)
             rounds.append((2 * math.prod(cut.slab_shape), 2 * math.prod(cut.block_shape)))
     return rounds
 

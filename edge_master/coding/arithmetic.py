@@ -18,7 +18,7 @@ _SERIAL_MULTIPLY_ADDS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
+class ScaledTensor:
     """A tensor as `values` of (batch, channels, height, width), times a scale for each channel if there are any."""
 
     values: Array
@@ -50,7 +50,7 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
     return out
 
 
-def mixtures(weights: Array, tensors: Sequence[Scaled]) -> Iterator[tuple[slice, Array]]:
+def mixtures(weights: Array, tensors: Sequence[ScaledTensor]) -> Iterator[tuple[slice, Array]]:
     """Weighted sums of tensors of one shape, as runs of channels and their (sum, batch, channels, height, width).
 
     `weights` is (sum, tensor) or (channel, sum, tensor). The scales go into it, which saves a pass over each tensor.

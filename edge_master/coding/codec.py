@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from edge_master.coding import decoding, encoding, geometry
-from edge_master.coding.arithmetic import CHUNK_VALUES, Scaled, quiet
+from edge_master.coding.arithmetic import CHUNK_VALUES, ScaledTensor, quiet
 from edge_master.coding.codes import Code
-from edge_master.coding.merging import Target, place, unmix
+from edge_master.coding.merging import OutputBlock, place, unmix
 from edge_master.coding.terms import Array, Axis, Window, Wire
-from edge_master.coding.verify import Probe, discrepancy, make_probe
+from edge_master.coding.verify import CheckKey, discrepancy, make_check_key
 from edge_master.coding.wire import WIRE_TYPES, NotFinite, WrongResult, check_tensor
 from edge_master.errors import InputError, OptionError
 
@@ -52,7 +52,7 @@ class LayerCodec:
         self.rectify, self.guard = rectify, guard
         self._dtype = np.promote_types(WIRE_TYPES[wire], np.float32)
         self._seed = seed
-        self._probes: dict[Hashable, Probe] = {}
+        self._check_keys: dict[Hashable, CheckKey] = {}
 
     def filter_key(self, share: int) -> Hashable:
         """Equal for shares whose filters are equal."""
@@ -70,9 +70,9 @@ class LayerCodec:
                     for group, weights in zip(groups, self.code.group_weights[share], strict=True)
                 ]
                 filters = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            # The probe is made while the filters are at hand, so that the first frame does not mix them again.
-            if self.verify and (key := self.filter_key(share)) not in self._probes:
-                self._probes[key] = make_probe(filters, self.agent_window, np.random.default_rng(self._seed))
+            # The key is made while the filters are at hand, so that the first frame does not mix them again.
+            if self.verify and (key := self.filter_key(share)) not in self._check_keys:
+                self._check_keys[key] = make_check_key(filters, self.agent_window, np.random.default_rng(self._seed))
         return filters
 
     def block_filters(self, group: int) -> Array:
@@ -99,10 +99,10 @@ class LayerCodec:
         assert self._sizes is not None
         return encoding.mix_filters(self.weight, weights[:, None] * _inverse(self._sizes))
 
-    def _probe(self, share: int) -> Probe:
-        if self.filter_key(share) not in self._probes:
+    def _check_key(self, share: int) -> CheckKey:
+        if self.filter_key(share) not in self._check_keys:
             self.filters(share)
-        return self._probes[self.filter_key(share)]
+        return self._check_keys[self.filter_key(share)]
 
 
 class Exchange:
@@ -110,11 +110,13 @@ class Exchange:
 
     def __init__(self, codec: LayerCodec, x: Array) -> None:
         self._codec, self._code, self._x = codec, codec.code, x
-        self._cut = geometry.cut_layer(codec.window, x.shape, len(codec.weight), codec.code.split, codec.axis)
-        self._output = np.empty(self._cut.output_shape, x.dtype)
+        self._partition = geometry.partition_layer(
+            codec.window, x.shape, len(codec.weight), codec.code.split, codec.axis
+        )
+        self._output = np.empty(self._partition.output_shape, x.dtype)
         self._tasks: dict[int, tuple[Array, ...]] = {}
-        self._results: dict[int, list[Scaled]] = {}
-        self._own: dict[int, Scaled] = {}
+        self._results: dict[int, list[ScaledTensor]] = {}
+        self._own: dict[int, ScaledTensor] = {}
         self._placed: set[int] = set()
 
     def share(self, share: int) -> tuple[Array, ...]:
@@ -129,11 +131,11 @@ class Exchange:
         """Take an agent's result, or raise WrongResult and change nothing."""
         with quiet():
             self._check(share, tuple(arrays))
-            batch, each = self._cut.block_shape[:2]
+            batch, each = self._partition.block_shape[:2]
             y, *scales = arrays
             groups = [slice(group * each, (group + 1) * each) for group in range(self._code.groups_each)]
             pieces = self._results[share] = [
-                Scaled(y[slab * batch : (slab + 1) * batch, group], scales[0][group] if scales else None)
+                ScaledTensor(y[slab * batch : (slab + 1) * batch, group], scales[0][group] if scales else None)
                 for slab in range(self._code.slabs_each)
                 for group in groups
             ]
@@ -150,18 +152,18 @@ class Exchange:
 
     def block_input(self, block: int) -> Array:
         """The float32 slab of a true block, to be convolved with its `block_filters` under `agent_window`."""
-        return encoding.plain_slab(self._x, self._cut, block // self._code.split.groups)
+        return encoding.plain_slab(self._x, self._partition, block // self._code.split.groups)
 
     def accept_block(self, block: int, y: Array) -> None:
         """Take a true block that the gateway computed. It stands in the output whatever agents return."""
-        self._own[block] = Scaled(y)
+        self._own[block] = ScaledTensor(y)
         with quiet():
             place(self._own[block], self._target(block))
         self._placed.add(block)
 
     def finish(self) -> Array:
         """The contiguous output, with bias. Nothing may be missing."""
-        wanted = [block for block in range(len(self._cut.blocks)) if block not in self._placed]
+        wanted = [block for block in range(len(self._partition.blocks)) if block not in self._placed]
         if wanted:
             with quiet():
                 self._decode(wanted)
@@ -169,7 +171,7 @@ class Exchange:
         return self._output
 
     def _encode(self, key: int) -> None:
-        x, cut, code, wire = self._x, self._cut, self._code, self._codec.wire
+        x, partition, code, wire = self._x, self._partition, self._code, self._codec.wire
         # For each distinct input, in the order of sending: the one true slab that it is, or None.
         inputs = {code.same_input[j]: code.plain_slabs[j][0] if code.slabs_each == 1 else None for j in code.order}
         plain = {slab: k for k, slab in inputs.items() if slab is not None}
@@ -179,17 +181,19 @@ class Exchange:
             waiting = [k for k in inputs if inputs[k] is None and k != key and k not in self._tasks]
             keys = [key, *waiting[: max(1, code.needed // 4)]]
             if all_plain_i16:
-                slabs = [Scaled(*self.share(plain[index])) for index in sorted(plain)]
+                slabs = [ScaledTensor(*self.share(plain[index])) for index in sorted(plain)]
                 tasks = encoding.mix_quantised(slabs, code.slab_weights[keys])
             else:
-                tasks = encoding.mix_input(x, cut, code.slab_weights[keys], wire)
+                tasks = encoding.mix_input(x, partition, code.slab_weights[keys], wire)
             self._tasks.update(zip(keys, tasks, strict=True))
         elif wire != "i16":
-            self._tasks[key] = (encoding.plain_slab(x, cut, slab),)
+            self._tasks[key] = (encoding.plain_slab(x, partition, slab),)
         elif all_plain_i16 and x.size <= CHUNK_VALUES:
-            self._tasks.update((plain[index], task) for index, task in enumerate(encoding.quantised_slabs(x, cut)))
+            self._tasks.update(
+                (plain[index], task) for index, task in enumerate(encoding.quantised_slabs(x, partition))
+            )
         else:
-            self._tasks[key] = encoding.quantised_slab(x, cut, slab)
+            self._tasks[key] = encoding.quantised_slab(x, partition, slab)
 
     def _decode(self, wanted: list[int]) -> None:
         code, held, own = self._code, frozenset(self._results), frozenset(self._own)
@@ -209,18 +213,18 @@ class Exchange:
             weights = after[:, :, None] * weights * before[:, None, :]
         unmix(weights, pieces, [self._target(block) for block in wanted])
 
-    def _target(self, block: int) -> Target:
-        channels, rows, columns = self._cut.blocks[block]
+    def _target(self, block: int) -> OutputBlock:
+        channels, rows, columns = self._partition.blocks[block]
         bias = self._codec.bias
         view = self._output[:, channels, rows, columns]
-        return Target(view, None if bias is None else bias[channels], self._codec.rectify)
+        return OutputBlock(view, None if bias is None else bias[channels], self._codec.rectify)
 
     def _check(self, share: int, arrays: tuple[Array, ...]) -> None:
-        batch, each, height, width = self._cut.block_shape
+        batch, each, height, width = self._partition.block_shape
         shape = (self._code.slabs_each * batch, self._code.groups_each * each, height, width)
         check_tensor(arrays, self._codec.wire, shape)
         if self._codec.verify:
-            excess = discrepancy(self._codec._probe(share), self.share(share), arrays)
+            excess = discrepancy(self._codec._check_key(share), self.share(share), arrays)
             if not np.isfinite(excess):
                 raise NotFinite("its values cannot be checked, as they or the input are not finite or nearly so")
             if excess > 1:

@@ -241,8 +241,8 @@ def _searched_parity(split: Split, plain: list[int], parity: list[int]) -> tuple
     # A few climbers at once; a large code gets fewer steps, so that the search stays short.
     points = random.standard_normal((8, len(parity), sum(split)))
     scores = worst_variance(points)
-    for reach in np.geomspace(1, 0.03, min(300, 1_000_000 // (survivors.size * needed))):
-        trials = points + reach * random.standard_normal(points.shape)
+    for step_size in np.geomspace(1, 0.03, min(300, 1_000_000 // (survivors.size * needed))):
+        trials = points + step_size * random.standard_normal(points.shape)
         trial_scores = worst_variance(trials)
         better = trial_scores < scores
         points[better], scores[better] = trials[better], trial_scores[better]

@@ -87,9 +87,9 @@ def _covariance(rows: Array) -> Array:
 
 def _observe(covariance: Array, row: Array) -> None:
     """Take in one more piece, with noise of unit variance."""
-    reach = np.einsum("ij,j->i", covariance, row)
-    reach /= math.sqrt(1 + reach @ row)
-    covariance -= np.outer(reach, reach)
+    correction = np.einsum("ij,j->i", covariance, row)
+    correction /= math.sqrt(1 + correction @ row)
+    covariance -= np.outer(correction, correction)
 
 
 def _unit_rows(code: Code, held: frozenset[int], blocks: frozenset[int]) -> tuple[Array, Array]:

@@ -5,45 +5,45 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from edge_master.coding.arithmetic import Scaled, chunks, mixtures, product, quantise
-from edge_master.coding.geometry import Cut, Overlap
+from edge_master.coding.arithmetic import ScaledTensor, chunks, mixtures, product, quantise
+from edge_master.coding.geometry import LayerPartition, SlabSource
 from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.coding.wire import WIRE_TYPES, quantise_into
 
 
-def plain_slab(x: Array, cut: Cut, slab: int) -> Array:
+def plain_slab(x: Array, partition: LayerPartition, slab: int) -> Array:
     """A true slab; `x` itself if that is all there is to it."""
-    if cut.slab_shape == x.shape == x[(..., *cut.slabs[slab].source)].shape:
+    if partition.slab_shape == x.shape == x[(..., *partition.slabs[slab].source)].shape:
         return np.ascontiguousarray(x)
-    return _gather(x, cut, [slab]).reshape(cut.slab_shape)
+    return _gather(x, partition, [slab]).reshape(partition.slab_shape)
 
 
-def quantised_slab(x: Array, cut: Cut, slab: int) -> tuple[Array, Array]:
+def quantised_slab(x: Array, partition: LayerPartition, slab: int) -> tuple[Array, Array]:
     """A true slab as int16, with its scales."""
-    out = np.empty(cut.slab_shape, np.int16)
-    return out, quantise_into(x[(..., *cut.slabs[slab].source)], _inside(out, cut.slabs[slab]))
+    out = np.empty(partition.slab_shape, np.int16)
+    return out, quantise_into(x[(..., *partition.slabs[slab].source)], _inside(out, partition.slabs[slab]))
 
 
-def quantised_slabs(x: Array, cut: Cut) -> list[tuple[Array, Array]]:
+def quantised_slabs(x: Array, partition: LayerPartition) -> list[tuple[Array, Array]]:
     """Every true slab as int16, from one rounding of the whole input. Its longer runs are quicker on a small one."""
     whole = np.empty(x.shape, np.int16)
     scales = quantise(x, whole, np.empty(x.shape, np.float32))
-    return [(slab, scales) for slab in _gather(whole, cut, range(len(cut.slabs)))]
+    return [(slab, scales) for slab in _gather(whole, partition, range(len(partition.slabs)))]
 
 
-def mix_input(x: Array, cut: Cut, weights: Array, wire: Wire) -> list[tuple[Array, ...]]:
+def mix_input(x: Array, partition: LayerPartition, weights: Array, wire: Wire) -> list[tuple[Array, ...]]:
     """The task arrays of several shares, from `weights` of (share, coded slab, true slab), in one pass over `x`."""
     shares, each, slabs = weights.shape
     rows = weights.reshape(shares * each, slabs).astype(x.dtype)
-    batch, channels, height, width = cut.slab_shape
+    batch, channels, height, width = partition.slab_shape
     parts = (
-        (chunk, product(rows, _gather(x[:, chunk], cut, range(slabs)).reshape(slabs, -1)))
+        (chunk, product(rows, _gather(x[:, chunk], partition, range(slabs)).reshape(slabs, -1)))
         for chunk in chunks(channels, max(rows.shape) * batch * height * width)
     )
     return _tasks(parts, (shares, each * batch, channels, height, width), wire)
 
 
-def mix_quantised(slabs: Sequence[Scaled], weights: Array) -> list[tuple[Array, ...]]:
+def mix_quantised(slabs: Sequence[ScaledTensor], weights: Array) -> list[tuple[Array, ...]]:
     """Like `mix_input` for int16, from every true slab as it was sent.
 
     That is half as much to read, and the slabs' own rounding then cancels in decoding and is not magnified.
@@ -94,17 +94,17 @@ def _tasks(parts: Iterable[tuple[slice, Array]], shape: Shape, wire: Wire) -> li
     return list(zip(out, scales, strict=True)) if wire == "i16" else [(slabs,) for slabs in out]
 
 
-def _gather(x: Array, cut: Cut, slabs: Sequence[int]) -> Array:
+def _gather(x: Array, partition: LayerPartition, slabs: Sequence[int]) -> Array:
     """A new array of (slab, batch, channels of x, height, width)."""
-    out = np.empty((len(slabs), *x.shape[:2], *cut.slab_shape[2:]), x.dtype)
+    out = np.empty((len(slabs), *x.shape[:2], *partition.slab_shape[2:]), x.dtype)
     for target, slab in zip(out, slabs, strict=True):
-        _inside(target, cut.slabs[slab])[...] = x[(..., *cut.slabs[slab].source)]
+        _inside(target, partition.slabs[slab])[...] = x[(..., *partition.slabs[slab].source)]
     return out
 
 
-def _inside(slab: Array, overlap: Overlap) -> Array:
+def _inside(slab: Array, source: SlabSource) -> Array:
     """Zero the padding of a new slab, and return the view that the input is to fill."""
-    (height, width), (rows, columns) = slab.shape[2:], overlap.target
+    (height, width), (rows, columns) = slab.shape[2:], source.target
     if rows.stop - rows.start < height:
         slab[..., : rows.start, :] = slab[..., rows.stop :, :] = 0
     if columns.stop - columns.start < width:

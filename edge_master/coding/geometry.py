@@ -14,7 +14,7 @@ from edge_master.coding.terms import Axis, Shape, Split, Window
 from edge_master.errors import InputError
 
 
-class Overlap(NamedTuple):
+class SlabSource(NamedTuple):
     """Rows and columns of the input, and where in a slab they go. The rest of the slab is zero."""
 
     source: tuple[slice, slice]
@@ -22,13 +22,13 @@ class Overlap(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class LayerPartition:
     """One layer at one input size, cut by one split. Shapes are (batch, channels, height, width)."""
 
     slab_shape: Shape
     block_shape: Shape
     output_shape: Shape
-    slabs: tuple[Overlap, ...]
+    slabs: tuple[SlabSource, ...]
     blocks: tuple[tuple[slice, slice, slice], ...]  # channels, rows and columns of the output; fewer at its edge
 
 
@@ -37,8 +37,8 @@ def resolved_pads(window: Window, input_shape: Shape) -> tuple[int, int, int, in
     if window.auto_pad == "NOTSET":
         return window.pads
     before, after = [], []
-    for size, stride, reach in zip(input_shape[2:], window.strides, _reach(window), strict=True):
-        total = (-(-size // stride) - 1) * stride + reach - size
+    for size, stride, span in zip(input_shape[2:], window.strides, _spans(window), strict=True):
+        total = (-(-size // stride) - 1) * stride + span - size
         # As ONNX Runtime: a negative total counts one higher, and halves round towards zero.
         before.append(int((total + (total < 0) + (window.auto_pad == "SAME_LOWER")) / 2))
         after.append(total - before[-1])
@@ -46,12 +46,12 @@ def resolved_pads(window: Window, input_shape: Shape) -> tuple[int, int, int, in
 
 
 def output_shape(window: Window, input_shape: Shape, filters: int) -> Shape:
-    pads, reach = resolved_pads(window, input_shape), _reach(window)
-    sizes = [(input_shape[2 + i] + pads[i] + pads[2 + i] - reach[i]) // window.strides[i] + 1 for i in (0, 1)]
+    pads, spans = resolved_pads(window, input_shape), _spans(window)
+    sizes = [(input_shape[2 + i] + pads[i] + pads[2 + i] - spans[i]) // window.strides[i] + 1 for i in (0, 1)]
     if min(sizes) < 1:
         raise InputError(
             f"a {input_shape[2]}×{input_shape[3]} tensor is too small for a convolution that spans "
-            f"{reach[0]}×{reach[1]}; give a larger input"
+            f"{spans[0]}×{spans[1]}; give a larger input"
         )
     return (input_shape[0], filters, *sizes)
 
@@ -70,16 +70,16 @@ def group_size(filters: int, split: Split) -> int:
 
 
 @lru_cache(maxsize=1024)
-def cut_layer(window: Window, input_shape: Shape, filters: int, split: Split, axis: Axis) -> Cut:
+def partition_layer(window: Window, input_shape: Shape, filters: int, split: Split, axis: Axis) -> LayerPartition:
     whole = output_shape(window, input_shape, filters)
-    pads, reach = resolved_pads(window, input_shape), _reach(window)
+    pads, spans = resolved_pads(window, input_shape), _spans(window)
     slab_sizes, block_sizes, sources, targets, outputs = [], [], [], [], []
     for i in (0, 1):
         is_cut = 2 + i == axis
         size, stride = input_shape[2 + i], window.strides[i]
         made = -(-whole[2 + i] // split.slabs) if is_cut else whole[2 + i]
         firsts = [slab * made * is_cut for slab in range(split.slabs)]
-        pad, length = (0, size) if _agent_pads(window, split, axis, i) else (pads[i], (made - 1) * stride + reach[i])
+        pad, length = (0, size) if _agent_pads(window, split, axis, i) else (pads[i], (made - 1) * stride + spans[i])
         starts = [first * stride - pad for first in firsts]
         slab_sizes.append(length)
         block_sizes.append(made)
@@ -88,19 +88,19 @@ def cut_layer(window: Window, input_shape: Shape, filters: int, split: Split, ax
         outputs.append([_within(first, made, whole[2 + i]) for first in firsts])
     each = group_size(filters, split)
     channels = [_within(group * each, each, filters) for group in range(split.groups)]
-    return Cut(
+    return LayerPartition(
         slab_shape=(*input_shape[:2], *slab_sizes),
         block_shape=(input_shape[0], each, *block_sizes),
         output_shape=whole,
         slabs=tuple(
-            Overlap((sources[0][slab], sources[1][slab]), (targets[0][slab], targets[1][slab]))
+            SlabSource((sources[0][slab], sources[1][slab]), (targets[0][slab], targets[1][slab]))
             for slab in range(split.slabs)
         ),
         blocks=tuple((group, rows, columns) for rows, columns in zip(*outputs, strict=True) for group in channels),
     )
 
 
-def _reach(window: Window) -> list[int]:
+def _spans(window: Window) -> list[int]:
     return [(kernel - 1) * dilation + 1 for kernel, dilation in zip(window.kernel, window.dilations, strict=True)]
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_master.coding.arithmetic import Scaled, chunks, mixtures
+from edge_master.coding.arithmetic import ScaledTensor, chunks, mixtures
 from edge_master.coding.terms import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class OutputBlock:
     """A view of the output that a block fills, cropped where the block runs past it, and the bias of its channels."""
 
     view: Array
@@ -18,7 +18,7 @@ class Target:
     rectify: bool = False  # apply ReLU, while the values are still in the cache
 
 
-def place(block: Scaled, target: Target) -> None:
+def place(block: ScaledTensor, target: OutputBlock) -> None:
     """Write a true block into the output."""
     batch, channels, height, width = target.view.shape
     for chunk in chunks(channels, batch * height * width):
@@ -29,14 +29,14 @@ def place(block: Scaled, target: Target) -> None:
         _store(values, target, chunk)
 
 
-def unmix(weights: Array, pieces: Sequence[Scaled], targets: Sequence[Target]) -> None:
+def unmix(weights: Array, pieces: Sequence[ScaledTensor], targets: Sequence[OutputBlock]) -> None:
     """Fill each target with a sum of the pieces. `weights` is (target, piece) or (channel, target, piece)."""
     for chunk, blocks in mixtures(weights, pieces):
         for block, target in zip(blocks, targets, strict=True):
             _store(block, target, chunk)
 
 
-def _store(values: Array, target: Target, chunk: slice) -> None:
+def _store(values: Array, target: OutputBlock, chunk: slice) -> None:
     """Crop and bias the channels `chunk` of a block, which `values` holds."""
     out = target.view[:, chunk]
     _, count, height, width = out.shape

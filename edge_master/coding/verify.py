@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_master.coding.arithmetic import LEVELS, Scaled, chunks, peaks, product
+from edge_master.coding.arithmetic import LEVELS, ScaledTensor, chunks, peaks, product
 from edge_master.coding.terms import Array, Shape, Window
 
 # Sizes of the secret weights: far from zero, so that no single error hides, and unequal, so that two seldom cancel.
@@ -29,7 +29,7 @@ _FLOOR = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class CheckKey:
     """The secret for one set of filters."""
 
     window: Window
@@ -38,7 +38,7 @@ class Probe:
     slack: Array  # (input channel,): the rounding error in a sum that a unit of input can cause
 
 
-def make_probe(filters: Array, window: Window, random: np.random.Generator) -> Probe:
+def make_check_key(filters: Array, window: Window, random: np.random.Generator) -> CheckKey:
     """`window` has no automatic padding."""
     count, depth = filters.shape[:2]
     taps, each = window.kernel[0] * window.kernel[1], count // window.groups
@@ -58,31 +58,31 @@ def make_probe(filters: Array, window: Window, random: np.random.Generator) -> P
     repeats = np.count_nonzero((by_tap[0, :, 1:] == by_tap[0, :, :-1]) & (by_tap[0, :, 1:] != 0))
     roundings = _ROUNDINGS + (depth * taps if 2 * repeats > by_tap[0].size else 0)
     slack = roundings * _ROUNDING * norms.reshape(-1, taps).sum(axis=1)
-    return Probe(window, weights, by_tap, slack.astype(np.float32))
+    return CheckKey(window, weights, by_tap, slack.astype(np.float32))
 
 
-def discrepancy(probe: Probe, task: tuple[Array, ...], result: tuple[Array, ...]) -> float:
+def discrepancy(key: CheckKey, task: tuple[Array, ...], result: tuple[Array, ...]) -> float:
     """The worst disagreement of a result with its task, as a multiple of what rounding explains: over 1 is wrong."""
-    x, y = Scaled(*task), Scaled(*result)
+    x, y = ScaledTensor(*task), ScaledTensor(*result)
     batch, _, height, width = y.values.shape
     if not y.values.size:
         return 0.0
     sums = min(-(-_COMPARISONS // (batch * height * width)), _MOST_SUMS)
-    found = _summed(probe.weights[:sums], y)
-    found -= _expected(probe, sums, x, y.values.shape).reshape(sums, -1)
+    found = _summed(key.weights[:sums], y)
+    found -= _expected(key, sums, x, y.values.shape).reshape(sums, -1)
     worst = np.abs(found, out=found).max(axis=1)
 
     # Steps come from the values, since an agent could widen its own tolerance by naming large scales.
     steps = peaks(y.values).astype(np.float64) * (_FLOAT_STEP if y.scales is None else y.scales / LEVELS)
-    tolerance = _STEPS * np.sqrt(np.einsum("sc,c->s", np.square(probe.weights[:sums]), np.square(steps))) + _FLOOR
+    tolerance = _STEPS * np.sqrt(np.einsum("sc,c->s", np.square(key.weights[:sums]), np.square(steps))) + _FLOOR
     if (worst > tolerance).any():
         # This allowance costs another pass over the input, and only a result whose terms cancel or repeat needs it.
-        magnitudes = Scaled(np.abs(x.values), x.scales)
-        tolerance += _summed(probe.slack[None], magnitudes).max(initial=0)
+        magnitudes = ScaledTensor(np.abs(x.values), x.scales)
+        tolerance += _summed(key.slack[None], magnitudes).max(initial=0)
     return float((worst / tolerance).max())
 
 
-def _summed(weights: Array, tensor: Scaled) -> Array:
+def _summed(weights: Array, tensor: ScaledTensor) -> Array:
     """(sum, pixel): weighted sums over the channels, with the pixels of the whole batch in a row."""
     if tensor.scales is not None:
         weights = weights * tensor.scales
@@ -93,11 +93,11 @@ def _summed(weights: Array, tensor: Scaled) -> Array:
     return sums
 
 
-def _expected(probe: Probe, sums: int, x: Scaled, shape: Shape) -> Array:
+def _expected(key: CheckKey, sums: int, x: ScaledTensor, shape: Shape) -> Array:
     """The sums of an exact result of `shape`: what each kernel position makes of the input, shifted and added."""
     batch, channels, *sizes = x.values.shape
-    window = probe.window
-    responses = _summed(probe.filters[:sums].reshape(-1, channels), x).reshape(sums, *window.kernel, batch, *sizes)
+    window = key.window
+    responses = _summed(key.filters[:sums].reshape(-1, channels), x).reshape(sums, *window.kernel, batch, *sizes)
     expected = np.zeros((sums, batch, *shape[2:]), np.float32)
     rows, columns = (_shifts(window, i, sizes[i], shape[2 + i]) for i in (0, 1))
     for (row, from_rows, to_rows), (column, from_columns, to_columns) in itertools.product(rows, columns):

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from edge_master.coding.arithmetic import LEVELS, Scaled, chunks, quantise, quiet
-from edge_master.coding.merging import Target, place
+from edge_master.coding.arithmetic import LEVELS, ScaledTensor, chunks, quantise, quiet
+from edge_master.coding.merging import OutputBlock, place
 from edge_master.coding.terms import Array, Shape, Wire
 
-Layout = tuple[np.dtype[Any], Shape]
+ArraySpec = tuple[np.dtype[Any], Shape]
 
 WIRE_TYPES: Mapping[Wire, np.dtype[Any]] = {"f32": np.dtype("f4"), "i16": np.dtype("i2"), "f64": np.dtype("f8")}
 
@@ -49,7 +49,7 @@ def from_wire(arrays: Sequence[Array], wire: Wire, out: Array) -> None:
     """Fill `out` from an agent's arrays, or raise WrongResult and leave it as it is."""
     with quiet():
         check_tensor(arrays, wire, out.shape)
-        place(Scaled(*arrays), Target(out, None))
+        place(ScaledTensor(*arrays), OutputBlock(out, None))
 
 
 def check_tensor(arrays: Sequence[Array], wire: Wire, shape: Shape) -> None:
@@ -62,10 +62,10 @@ def check_tensor(arrays: Sequence[Array], wire: Wire, shape: Shape) -> None:
         raise NotFinite("it returned values past the range of float32")
 
 
-def check_result(arrays: Sequence[Array], layouts: Sequence[Layout]) -> None:
-    if len(arrays) != len(layouts):
-        raise WrongResult(f"it returned {len(arrays)} arrays in place of {len(layouts)}")
-    for array, (dtype, shape) in zip(arrays, layouts, strict=True):
+def check_result(arrays: Sequence[Array], specs: Sequence[ArraySpec]) -> None:
+    if len(arrays) != len(specs):
+        raise WrongResult(f"it returned {len(arrays)} arrays in place of {len(specs)}")
+    for array, (dtype, shape) in zip(arrays, specs, strict=True):
         if array.dtype != dtype or array.shape != shape:
             raise WrongResult(f"it returned {array.dtype} {array.shape} in place of {dtype} {shape}")
     for array in arrays:

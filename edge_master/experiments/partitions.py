@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from edge_master.coding.codes import make_code
-from edge_master.coding.geometry import cut_layer
+from edge_master.coding.geometry import partition_layer
 from edge_master.coding.terms import Split
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions
@@ -56,7 +56,7 @@ def methods(layer: Layer, needed: int) -> Iterator[Row]:
         return {"method": method, "split": str(parts), **counts}
 
     def cut(method: str, split: Split, slabs_each: int = 1, groups_each: int = 1) -> Row:
-        shapes = cut_layer(layer.window, layer.input_shape, layer.filters, split, 2)
+        shapes = partition_layer(layer.window, layer.input_shape, layer.filters, split, 2)
         sent, returned = slabs_each * math.prod(shapes.slab_shape), math.prod(shapes.block_shape)
         stored = groups_each * shapes.block_shape[1] * depth
         return counted(method, split, sent, slabs_each * groups_each * returned, stored)

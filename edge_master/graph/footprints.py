@@ -64,7 +64,7 @@ _POINTWISE = Footprint("pointwise")
 
 def find_footprint(model: Model, index: int, shapes: Mapping[str, Shape]) -> Footprint | None:
     """None unless it is certain that the node gives the same values on a tile as on the whole."""
-    if not _works_on_maps(model, index, shapes):
+    if not _works_on_feature_maps(model, index, shapes):
         return None
     node = model.nodes[index]
     if node.op_type in _ELEMENTWISE:
@@ -83,10 +83,10 @@ def find_footprint(model: Model, index: int, shapes: Mapping[str, Shape]) -> Foo
             return _upsample(model, node, source, result)
         case "Pad":
             return _pad(model, node)
-    return _POINTWISE if _keeps_pixels_apart(model, node) else None
+    return _POINTWISE if _is_pointwise(model, node) else None
 
 
-def may_mislead(node: onnx.NodeProto) -> bool:
+def has_unreliable_shape(node: onnx.NodeProto) -> bool:
     """Whether this is a pool to which shape inference may give another size than ONNX Runtime does when it runs."""
     dilated = any(step > 1 for step in attribute(node, "dilations", ()))
     automatic = attribute(node, "auto_pad", b"").startswith(b"SAME")
@@ -94,7 +94,7 @@ def may_mislead(node: onnx.NodeProto) -> bool:
     return is_pool and automatic and bool(dilated or attribute(node, "ceil_mode", 0))
 
 
-def _works_on_maps(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
+def _works_on_feature_maps(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
     """Whether the node turns float32 4-D values into others, well away from any quantised part of the model."""
     node, reads = model.nodes[index], model.reads(index)
     if node.domain not in STANDARD_DOMAINS or model.opset < OLDEST_OPSET or not reads:
@@ -114,23 +114,23 @@ def _works_on_maps(model: Model, index: int, shapes: Mapping[str, Shape]) -> boo
     )
 
 
-def _keeps_pixels_apart(model: Model, node: onnx.NodeProto) -> bool:
+def _is_pointwise(model: Model, node: onnx.NodeProto) -> bool:
     match node.op_type:
         case "LRN":
             return True
         case "BatchNormalization":
             return attribute(node, "spatial", 1) == 1 and not attribute(node, "training_mode", 0)
         case "Dropout":
-            return not any(_setting(model, node, "training_mode", 2))
+            return not any(_attribute_or_input(model, node, "training_mode", 2))
         case "Split":
             return attribute(node, "axis", 0) in _CHANNEL_AXES
         case "Slice":
-            axes = _setting(model, node, "axes", 3)
+            axes = _attribute_or_input(model, node, "axes", 3)
             return len(axes) == 1 and axes[0] in _CHANNEL_AXES
     return False
 
 
-def _setting(model: Model, node: onnx.NodeProto, name: str, position: int) -> list[float]:
+def _attribute_or_input(model: Model, node: onnx.NodeProto, name: str, position: int) -> list[float]:
     """A list that old opsets give as an attribute and new ones as an input. Empty if it is absent."""
     given = optional_input(node, position)
     values: list[float] = np.ravel(model.weights[given] if given else attribute(node, name, ())).tolist()
@@ -176,7 +176,7 @@ def _upsample(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) 
     if attribute(node, "keep_aspect_ratio_policy", b"stretch") != b"stretch":
         return None
     # A scale of 2.1 doubles a side of 4 too, but not pixel by pixel.
-    if any(scale % 1 for scale in _setting(model, node, "scales", 2 if modern else 1)):
+    if any(scale % 1 for scale in _attribute_or_input(model, node, "scales", 2 if modern else 1)):
         return None
     if result[:2] != source[:2] or result[2] % source[2] or result[3] % source[3]:
         return None
@@ -184,9 +184,9 @@ def _upsample(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) 
 
 
 def _pad(model: Model, node: onnx.NodeProto) -> Footprint | None:
-    if attribute(node, "mode", b"constant") != b"constant" or any(_setting(model, node, "value", 2)):
+    if attribute(node, "mode", b"constant") != b"constant" or any(_attribute_or_input(model, node, "value", 2)):
         return None
-    pads = [int(pad) for pad in _setting(model, node, "pads", 1)]
+    pads = [int(pad) for pad in _attribute_or_input(model, node, "pads", 1)]
     if optional_input(node, 3) or min(pads) < 0 or any(pads[:2] + pads[4:6]):
         return None
     return Footprint("pad", pads=(pads[2], pads[3], pads[6], pads[7]))

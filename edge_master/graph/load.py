@@ -13,10 +13,11 @@ from onnx import helper
 
 from edge_agent.engine import open_session, session_options
 from edge_master.errors import ModelError, one_line
+from edge_master.graph.analysis import analysis_session, shape_equivalent, untyped
 from edge_master.graph.model import Metadata, Model, ValueSpec
 from edge_master.graph.nodes import nested, results
 from edge_master.graph.normalise import (
-    Draft,
+    RawGraph,
     fold_batch_norms,
     fold_constants,
     foldable,
@@ -24,7 +25,6 @@ from edge_master.graph.normalise import (
     lift_constants,
     prune,
 )
-from edge_master.graph.probe import probe, shape_alike, untyped
 from edge_master.graph.tensors import embed, held_tensors, stated_bytes, to_array
 
 GIB = 1 << 30
@@ -40,8 +40,8 @@ def load_model(source: str | os.PathLike[str] | bytes) -> Model:
     origin = source if isinstance(source, bytes) else Path(source)
     label, name = ("the model", "model") if isinstance(origin, bytes) else (str(origin), origin.stem)
     try:
-        draft, meta = _read(origin)
-        return _normalise(name, draft, meta)
+        raw, meta = _read(origin)
+        return _normalise(name, raw, meta)
     except ModelError as error:
         raise ModelError(f"cannot load {label}: {error}") from error
     except OSError as error:
@@ -52,7 +52,7 @@ def load_model(source: str | os.PathLike[str] | bytes) -> Model:
         raise ModelError(f"cannot load {label}: ONNX Runtime cannot run it: {one_line(error)}") from error
 
 
-def _read(origin: Path | bytes) -> tuple[Draft, Metadata]:
+def _read(origin: Path | bytes) -> tuple[RawGraph, Metadata]:
     """Nothing returned refers to the parsed file, which would keep a second copy of the weights alive."""
     folder = origin.parent if isinstance(origin, Path) else None
     proto = _parse(origin)
@@ -80,7 +80,7 @@ def _read(origin: Path | bytes) -> tuple[Draft, Metadata]:
         graph=declared,
     )
     weights = {name: to_array(tensor, folder) for name, tensor in tensors.items()}
-    draft = lift_constants(inline_functions(Draft(header, list(graph.node), weights)))
+    raw = lift_constants(inline_functions(RawGraph(header, list(graph.node), weights)))
     meta = Metadata(
         producer_name=proto.producer_name,
         graph_name=graph.name,
@@ -90,7 +90,7 @@ def _read(origin: Path | bytes) -> tuple[Draft, Metadata]:
         version=proto.model_version if proto.HasField("model_version") else (1 << 63) - 1,  # as ONNX Runtime
         custom_metadata_map={entry.key: entry.value for entry in proto.metadata_props},
     )
-    return replace(draft, nodes=_bare_copies(draft.nodes)), meta
+    return replace(raw, nodes=_bare_copies(raw.nodes)), meta
 
 
 def _parse(origin: Path | bytes) -> onnx.ModelProto:
@@ -157,42 +157,38 @@ def _bare_copies(nodes: Iterable[onnx.NodeProto]) -> list[onnx.NodeProto]:
     return copies
 
 
-def _normalise(name: str, draft: Draft, meta: Metadata) -> Model:
-    draft = prune(draft)
-    declared = draft.header.graph
-    everything = dict.fromkeys([*results(draft.nodes), *draft.outputs])
-    alike = [shape_alike(node) for node in draft.nodes]
-    session = probe(draft.header, alike, draft.weights, declared.input, untyped(everything), fold=False)
+def _normalise(name: str, raw: RawGraph, meta: Metadata) -> Model:
+    raw = prune(raw)
+    declared = raw.header.graph
+    everything = dict.fromkeys([*results(raw.nodes), *raw.outputs])
+    alike = [shape_equivalent(node) for node in raw.nodes]
+    session = analysis_session(raw.header, alike, raw.weights, declared.input, untyped(everything), fold=False)
     values = {
         arg.name: ValueSpec(arg.name, arg.type, arg.shape) for arg in session.get_inputs() + session.get_outputs()
     }
     # A few bytes of ConstantOfShape can stand for any amount of weights.
     constants = [
-        values[value]
-        for node in foldable(draft, values)
-        if node.op_type != "Identity"
-        for value in node.output
-        if value
+        values[value] for node in foldable(raw, values) if node.op_type != "Identity" for value in node.output if value
     ]
     _check_size(sum(map(_known_bytes, constants)))
-    draft = fold_batch_norms(fold_constants(draft, values))
+    raw = fold_batch_norms(fold_constants(raw, values))
 
     # What users see of the outputs is a blend of what the file declares and what ONNX Runtime infers.
-    session = probe(
-        draft.header, draft.nodes, draft.weights, declared.input, declared.output, fold=True, hints=declared.value_info
+    session = analysis_session(
+        raw.header, raw.nodes, raw.weights, declared.input, declared.output, fold=True, hints=declared.value_info
     )
-    for array in draft.weights.values():
+    for array in raw.weights.values():
         array.flags.writeable = False
     inputs = [value.name for value in declared.input]
     return Model(
         name=name,
-        nodes=tuple(draft.nodes),
-        weights=draft.weights,
+        nodes=tuple(raw.nodes),
+        weights=raw.weights,
         inputs=tuple(values[value] for value in inputs),
         outputs=tuple(ValueSpec(arg.name, arg.type, arg.shape) for arg in session.get_outputs()),
         meta=meta,
-        values={value: values[value] for value in inputs + results(draft.nodes)},
-        header=draft.header,
+        values={value: values[value] for value in inputs + results(raw.nodes)},
+        header=raw.header,
     )
 
 

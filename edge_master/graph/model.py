@@ -17,10 +17,10 @@ from onnx import helper
 
 from edge_master.coding.terms import Array, Shape
 from edge_master.errors import InputError, one_line
+from edge_master.graph.analysis import analysis_session, shape_equivalent, untyped, with_graph
 from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.index import GraphIndex
 from edge_master.graph.nodes import attribute, is_standard, nested, results, standard_opset
-from edge_master.graph.probe import probe, shape_alike, untyped, with_graph
 
 NOMINAL_SIDE = 224
 CACHED_SHAPES = 32
@@ -190,14 +190,14 @@ class Model:
         tensors = [name for name in results(self.nodes) if self.values[name].dtype is not None]
         # A scalar and a value of unknown rank both show an empty shape. The shapes of their shapes differ.
         builder = self.builder()
-        builder.append(*map(shape_alike, self.nodes))
+        builder.append(*map(shape_equivalent, self.nodes))
         ranks = {name: builder.add("Shape", name) for name in tensors if not self.values[name].shape}
         outputs = untyped([*tensors, *ranks.values()])
         shapes = {name: array.shape for name, array in self.weights.items()} | dict(given)
         if not tensors:
             return shapes
         try:
-            session = probe(self.header, builder.nodes, self.weights, inputs, outputs, fold=True)
+            session = analysis_session(self.header, builder.nodes, self.weights, inputs, outputs, fold=True)
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             sizes = ", ".join(f"{name} {list(shape)}" for name, shape in given.items())
             raise InputError(f"{self.name} cannot take {sizes}: {one_line(error)}") from error

@@ -11,6 +11,7 @@ from onnx import helper
 from onnx.inliner import inline_local_functions
 
 from edge_master.coding.terms import Array
+from edge_master.graph.analysis import analysis_session, untyped
 from edge_master.graph.builder import GraphBuilder, edited
 from edge_master.graph.index import GraphIndex
 from edge_master.graph.model import ValueSpec, is_native
@@ -24,7 +25,6 @@ from edge_master.graph.nodes import (
     optional_input,
     results,
 )
-from edge_master.graph.probe import probe, untyped
 from edge_master.graph.tensors import to_array
 
 # Folding DequantizeLinear would hide a quantised layer from ONNX Runtime. The others may differ on each run.
@@ -36,7 +36,7 @@ _LITERALS = {"float": np.float32, "int": np.int64, "string": object}
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class RawGraph:
     """A graph on its way to becoming a Model. `header` declares the inputs and outputs, and holds no node."""
 
     header: onnx.ModelProto
@@ -52,38 +52,38 @@ class Draft:
         return GraphIndex(self.nodes, self.outputs)
 
 
-def prune(draft: Draft) -> Draft:
+def prune(raw: RawGraph) -> RawGraph:
     """Put the nodes in running order, and drop the nodes and weights that no output needs."""
-    order = draft.index.topological_order()
-    nodes = [draft.nodes[position] for position in order]
-    used = {name for position in order for name in draft.index.needs[position]}.union(draft.outputs)
-    return replace(draft, nodes=nodes, weights={name: array for name, array in draft.weights.items() if name in used})
+    order = raw.index.topological_order()
+    nodes = [raw.nodes[position] for position in order]
+    used = {name for position in order for name in raw.index.needs[position]}.union(raw.outputs)
+    return replace(raw, nodes=nodes, weights={name: array for name, array in raw.weights.items() if name in used})
 
 
-def inline_functions(draft: Draft) -> Draft:
+def inline_functions(raw: RawGraph) -> RawGraph:
     """Put the bodies of the model's own functions in place of their calls, so that the layers inside can be coded."""
-    if not draft.header.functions:
-        return draft
+    if not raw.header.functions:
+        return raw
     model = onnx.ModelProto()
-    model.CopyFrom(draft.header)
-    model.graph.node.extend(draft.nodes)
+    model.CopyFrom(raw.header)
+    model.graph.node.extend(raw.nodes)
     model = inline_local_functions(model)
     nodes = list(onnx.GraphProto(node=model.graph.node).node)
     model.graph.ClearField("node")
-    return replace(draft, header=model, nodes=nodes)
+    return replace(raw, header=model, nodes=nodes)
 
 
-def lift_constants(draft: Draft) -> Draft:
+def lift_constants(raw: RawGraph) -> RawGraph:
     """Turn Constant nodes into weights."""
-    weights = draft.weights | {n.output[0]: _constant(n) for n in draft.nodes if is_standard(n, "Constant")}
-    return replace(draft, nodes=[node for node in draft.nodes if not is_standard(node, "Constant")], weights=weights)
+    weights = raw.weights | {n.output[0]: _constant(n) for n in raw.nodes if is_standard(n, "Constant")}
+    return replace(raw, nodes=[node for node in raw.nodes if not is_standard(node, "Constant")], weights=weights)
 
 
-def foldable(draft: Draft, values: Mapping[str, ValueSpec]) -> list[onnx.NodeProto]:
-    """The nodes of a pruned draft that give the same plain tensors on every run."""
-    known = {name for name, array in draft.weights.items() if is_native(array.dtype)}
+def foldable(raw: RawGraph, values: Mapping[str, ValueSpec]) -> list[onnx.NodeProto]:
+    """The nodes of a pruned graph that give the same plain tensors on every run."""
+    known = {name for name, array in raw.weights.items() if is_native(array.dtype)}
     nodes = []
-    for node in draft.nodes:
+    for node in raw.nodes:
         if node.domain not in STANDARD_DOMAINS or node.op_type in _NEVER_FOLDED or any(bodies(node)):
             continue
         made = [values[name] for name in results([node])]
@@ -93,28 +93,28 @@ def foldable(draft: Draft, values: Mapping[str, ValueSpec]) -> list[onnx.NodePro
     return nodes
 
 
-def fold_constants(draft: Draft, values: Mapping[str, ValueSpec]) -> Draft:
+def fold_constants(raw: RawGraph, values: Mapping[str, ValueSpec]) -> RawGraph:
     """Run the foldable nodes once, and keep their results as weights."""
-    folded = foldable(draft, values)
+    folded = foldable(raw, values)
     if not folded:
-        return draft
+        return raw
     made = set(results(folded))
-    rest = [node for node in draft.nodes if made.isdisjoint(node.output)]
-    wanted = sorted(made & {name for node in rest for name in needs(node)}.union(draft.outputs))
-    sources = {name: draft.weights[name] for node in folded for name in needs(node) if name in draft.weights}
-    session = probe(draft.header, folded, sources, [], untyped(wanted), fold=False)
+    rest = [node for node in raw.nodes if made.isdisjoint(node.output)]
+    wanted = sorted(made & {name for node in rest for name in needs(node)}.union(raw.outputs))
+    sources = {name: raw.weights[name] for node in folded for name in needs(node) if name in raw.weights}
+    session = analysis_session(raw.header, folded, sources, [], untyped(wanted), fold=False)
     arrays = session.run(wanted, {value.name: sources[value.name] for value in session.get_inputs()})
-    return prune(replace(draft, nodes=rest, weights=draft.weights | dict(zip(wanted, arrays, strict=True))))
+    return prune(replace(raw, nodes=rest, weights=raw.weights | dict(zip(wanted, arrays, strict=True))))
 
 
-def fold_batch_norms(draft: Draft) -> Draft:
-    """Merge each BatchNormalization of a pruned draft into the Conv or Gemm whose result only it reads."""
-    nodes, index = dict(enumerate(draft.nodes)), draft.index
-    inputs = [value.name for value in draft.header.graph.input]
-    builder = GraphBuilder(draft.header, {*draft.weights, *results(nested(draft.nodes)), *inputs})
-    weights = ChainMap(builder.constants, draft.weights)
+def fold_batch_norms(raw: RawGraph) -> RawGraph:
+    """Merge each BatchNormalization of a pruned graph into the Conv or Gemm whose result only it reads."""
+    nodes, index = dict(enumerate(raw.nodes)), raw.index
+    inputs = [value.name for value in raw.header.graph.input]
+    builder = GraphBuilder(raw.header, {*raw.weights, *results(nested(raw.nodes)), *inputs})
+    weights = ChainMap(builder.constants, raw.weights)
     merged_into: dict[int, int] = {}  # so that a second normalisation in a row finds the layer too
-    for position, norm in enumerate(draft.nodes):
+    for position, norm in enumerate(raw.nodes):
         if not is_standard(norm, "BatchNormalization") or position in index.before_rounding:
             continue
         if index.only_reader(norm.input[0]) is None or norm.input[0] not in index.producers:
@@ -129,7 +129,7 @@ def fold_batch_norms(draft: Draft) -> Draft:
         nodes[source] = edited(layer, inputs=[layer.input[0], *names], outputs=norm.output[:1], beta=None)
         merged_into[position] = source
         del nodes[position]
-    return prune(replace(draft, nodes=list(nodes.values()), weights=draft.weights | builder.constants))
+    return prune(replace(raw, nodes=list(nodes.values()), weights=raw.weights | builder.constants))
 
 
 def _constant(node: onnx.NodeProto) -> Array:

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from edge_master.coding.terms import Array, Shape
-from edge_master.graph.footprints import Footprint, find_footprint, may_mislead
+from edge_master.graph.footprints import Footprint, find_footprint, has_unreliable_shape
 from edge_master.graph.model import Model
 
 _IS_START = np.array([True, False, True, False])
@@ -31,8 +31,8 @@ class Region(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
-    """What the tiles of one stretch need. Arrays are (tiles, 4), shared between reaches and not to be changed."""
+class StretchRegions:
+    """What the tiles of one stretch need. Arrays are (tiles, 4), shared between stretches and not to be changed."""
 
     first: int
     made: Array  # of the output of nodes[first]: the bounding box of what its readers need
@@ -40,7 +40,7 @@ class Reach:
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class TileableNode:
     """A tileable node at known shapes."""
 
     footprint: Footprint
@@ -55,23 +55,23 @@ class Layer:
 
 
 # Planning asks about the same shapes many times in a row, so each model keeps the layers of its latest.
-_LAYERS: WeakKeyDictionary[Model, tuple[Mapping[str, Shape], list[Layer | None]]] = WeakKeyDictionary()
+_LATEST: WeakKeyDictionary[Model, tuple[Mapping[str, Shape], list[TileableNode | None]]] = WeakKeyDictionary()
 
 
-def tile_layers(model: Model, shapes: Mapping[str, Shape]) -> list[Layer | None]:
+def tileable_nodes(model: Model, shapes: Mapping[str, Shape]) -> list[TileableNode | None]:
     """One entry per node: None where it is not tileable. `shapes` comes from `Model.shapes`."""
-    known = _LAYERS.get(model)
+    known = _LATEST.get(model)
     if known is None or known[0] is not shapes:
-        known = _LAYERS[model] = shapes, _layers(model, shapes)
+        known = _LATEST[model] = shapes, _analyse_nodes(model, shapes)
     return known[1]
 
 
 def tileable(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
-    return tile_layers(model, shapes)[index] is not None
+    return tileable_nodes(model, shapes)[index] is not None
 
 
-def walk_back(model: Model, shapes: Mapping[str, Shape], last: int, tiles: Array) -> Iterator[Reach]:
-    """The reach of ever longer stretches that end at `last`, for (tiles, 4) non-empty regions of its output.
+def walk_back(model: Model, shapes: Mapping[str, Shape], last: int, tiles: Array) -> Iterator[StretchRegions]:
+    """The stretch of ever longer stretches that end at `last`, for (tiles, 4) non-empty regions of its output.
 
     It stops before a node that is not tileable, or that makes a value needed after `last`. Along one axis:
 
@@ -81,7 +81,7 @@ def walk_back(model: Model, shapes: Mapping[str, Shape], last: int, tiles: Array
         Add(b, x)       . . . . # # . . . .      # # . . . . . . . .      0: this layer pads its input
                          an inner tile            a tile at the edge
     """
-    layers = tile_layers(model, shapes)
+    layers = tileable_nodes(model, shapes)
     needed = {model.nodes[last].output[0]: np.asarray(tiles, np.int64)}
     for first in range(last, -1, -1):
         layer = layers[first]
@@ -92,24 +92,24 @@ def walk_back(model: Model, shapes: Mapping[str, Shape], last: int, tiles: Array
             made = _bounding_box(made, other)
         for name, regions in layer.needs(made).items():
             needed[name] = _bounding_box(needed[name], regions) if name in needed else regions
-        yield Reach(first, made, dict(needed))
+        yield StretchRegions(first, made, dict(needed))
 
 
-def _layers(model: Model, shapes: Mapping[str, Shape]) -> list[Layer | None]:
-    layers: list[Layer | None] = [None] * len(model.nodes)
+def _analyse_nodes(model: Model, shapes: Mapping[str, Shape]) -> list[TileableNode | None]:
+    layers: list[TileableNode | None] = [None] * len(model.nodes)
     for index, node in enumerate(model.nodes):
-        if may_mislead(node):
+        if has_unreliable_shape(node):
             break  # any later size may follow from this one
-        layers[index] = _layer(model, index, shapes)
+        layers[index] = _analyse_node(model, index, shapes)
     return layers
 
 
-def _layer(model: Model, index: int, shapes: Mapping[str, Shape]) -> Layer | None:
+def _analyse_node(model: Model, index: int, shapes: Mapping[str, Shape]) -> TileableNode | None:
     footprint = find_footprint(model, index, shapes)
     if footprint is None:
         return None
     outputs = tuple(filter(None, model.nodes[index].output))
-    return Layer(
+    return TileableNode(
         footprint,
         highest={name: np.repeat(shapes[name][2:], 2) - _IS_START for name in model.reads(index)},
         outputs=outputs,

@@ -13,10 +13,10 @@ import onnx
 from onnx import helper, numpy_helper
 
 from edge_master.coding.terms import Array
+from edge_master.graph.analysis import INLINE_BYTES, with_graph
 from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.model import Model, is_native
 from edge_master.graph.nodes import needs
-from edge_master.graph.probe import INLINE_BYTES, with_graph
 
 _HASHES: WeakKeyDictionary[Model, dict[str, str]] = WeakKeyDictionary()
 

@@ -15,7 +15,7 @@ from onnx import helper
 from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.graph.builder import edited
 from edge_master.graph.model import Model
-from edge_master.graph.regions import Layer, Region, tile_layers, walk_back
+from edge_master.graph.regions import Region, TileableNode, tileable_nodes, walk_back
 from edge_master.graph.subgraph import Subgraph, assemble
 from edge_master.graph.wire import with_i16
 
@@ -48,20 +48,20 @@ def tile_graph(
     """
     region, output = Region(*map(int, tile)), model.nodes[last].output[0]
     count = last - first + 1
-    reaches = list(islice(walk_back(model, shapes, last, np.array([region])), max(count, 0)))
-    if not reaches or len(reaches) < count:
+    stretches = list(islice(walk_back(model, shapes, last, np.array([region])), max(count, 0)))
+    if not stretches or len(stretches) < count:
         raise ValueError(f"nodes {first} to {last} are not a stretch that can be tiled")
     height, width = shapes[output][2:]
     if not (0 <= region.top < region.bottom <= height and 0 <= region.left < region.right <= width):
         raise ValueError(f"{region} is not a tile of {height}×{width} pixels")
 
     read, _ = model.index.boundary(range(first, last + 1))
-    inputs = {name: _only(reaches[-1].inputs[name]) for name in read if name not in model.weights}
-    rewriter, layers = _TileRewriter(model, shapes, inputs), tile_layers(model, shapes)
-    for reach in reversed(reaches):
-        layer = layers[reach.first]
+    inputs = {name: _only(stretches[-1].inputs[name]) for name in read if name not in model.weights}
+    rewriter, layers = _TileRewriter(model, shapes, inputs), tileable_nodes(model, shapes)
+    for stretch in reversed(stretches):
+        layer = layers[stretch.first]
         assert layer is not None
-        rewriter.add(model.nodes[reach.first], layer, reach.made)
+        rewriter.add(model.nodes[stretch.first], layer, stretch.made)
     graph = rewriter.graph(inputs, rewriter.crop(output, region))
     subgraph = assemble(rewriter.builder, graph, model, named=named)
     if wire == "i16":
@@ -84,7 +84,7 @@ class _TileRewriter:
         self._symbols: dict[tuple[int, ...], str] = {}
         self._joined: list[str] = []
 
-    def add(self, original: onnx.NodeProto, layer: Layer, made: Array) -> None:
+    def add(self, original: onnx.NodeProto, layer: TileableNode, made: Array) -> None:
         """Compute at least the (1, 4) region `made` of the node's outputs."""
         needs = {name: _only(regions) for name, regions in layer.needs(made).items()}
         inputs = [self.crop(name, needs[name]) if name in needs else name for name in original.input]

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from edge_master.coding.codes import Code, make_code, needed_for
-from edge_master.coding.geometry import cut_layer, output_shape
+from edge_master.coding.geometry import output_shape, partition_layer
 from edge_master.coding.terms import Axis, Shape
 from edge_master.graph.linear import Linear
 from edge_master.planning.costs import WIRE_BYTES, Costs, Workload
 from edge_master.planning.fixed import candidate_splits, cut_axis
 from edge_master.planning.options import Options
-from edge_master.planning.plan import GATEWAY, STALL_PRICE, Choice, CodedStep, Estimate
-from edge_master.planning.timeline import Shares, first_decoded, with_overheads
+from edge_master.planning.plan import GATEWAY, STALL_PRICE, Candidate, CodedStep, Estimate
+from edge_master.planning.timeline import StageTimes, first_decoded, with_overheads
 
 
-def coded_choices(
+def coded_candidates(
     layer: Linear, shape: Shape, options: Options, costs: Costs, load: Workload, teams: Sequence[tuple[int, ...]]
-) -> Iterator[Choice]:
+) -> Iterator[Candidate]:
     """`shape` is that of the folded input. Each team lists seats, best first."""
     _, _, height, width = output_shape(layer.window, shape, len(layer.weight))
     # An agent that is gone has used up one of the losses to tolerate.
@@ -39,10 +39,10 @@ def coded_choices(
                 order = team if split.groups == 1 else sorted(team)
                 ranked = [*order[: code.needed - own], *[GATEWAY] * own, *order[code.needed - own :]]
                 agent_indices = tuple(agent_index for _, agent_index in sorted(zip(code.order, ranked, strict=True)))
-                yield _choice(layer, shape, code, cut_axis(height, width), agent_indices, options, costs, load)
+                yield _candidate(layer, shape, code, cut_axis(height, width), agent_indices, options, costs, load)
 
 
-def _choice(
+def _candidate(
     layer: Linear,
     shape: Shape,
     code: Code,
@@ -51,12 +51,12 @@ def _choice(
     options: Options,
     costs: Costs,
     load: Workload,
-) -> Choice:
+) -> Candidate:
     gateway, link, wire = costs.gateway, costs.link, options.wire
-    cut = cut_layer(layer.window, shape, len(layer.weight), code.split, axis)
-    slab, block = math.prod(cut.slab_shape), math.prod(cut.block_shape)
+    partition = partition_layer(layer.window, shape, len(layer.weight), code.split, axis)
+    slab, block = math.prod(partition.slab_shape), math.prod(partition.block_shape)
     sent, returned = code.slabs_each * slab, code.slabs_each * code.groups_each * block
-    filters = code.groups_each * cut.block_shape[1] * layer.weight[0].nbytes
+    filters = code.groups_each * partition.block_shape[1] * layer.weight[0].nbytes
     macs, traffic = returned * layer.weight[0].size, filters + (8 if wire == "f32" else 12) * (sent + returned)
 
     remote = [share for share in code.order if agent_indices[share] != GATEWAY]
@@ -70,7 +70,7 @@ def _choice(
     ]
     mixed = None in code.plain_blocks[remote[0]]
     check = options.verify * (sent + returned) * gateway.decode[wire]
-    shares = Shares(
+    stages = StageTimes(
         encode=np.array(encoding) * sent * gateway.encode[wire] + gateway.message / 2,
         up=np.array([sent * WIRE_BYTES[wire] / min(link.up, agent.link) for agent in agents]),
         compute=np.array([load.seconds(macs, traffic, agent.speed) for agent in agents]),
@@ -78,12 +78,12 @@ def _choice(
         decode=np.full(len(remote), (not mixed) * returned * gateway.decode[wire] + check + gateway.message / 2),
     )
     own = len(agent_indices) - len(remote)
-    seconds, results = first_decoded(shares, link, code.needed - own)
+    seconds, results = first_decoded(stages, link, code.needed - own)
     if own:
         copies = slab * gateway.encode["f32"] + block * gateway.decode["f32"]
-        seconds = max(seconds, shares.encode.sum() + copies + float(load.seconds(macs, traffic, gateway.crowded)))
+        seconds = max(seconds, stages.encode.sum() + copies + float(load.seconds(macs, traffic, gateway.crowded)))
     seconds = float(with_overheads(seconds, link))
-    whole = math.prod(cut.output_shape)
+    whole = math.prod(partition.output_shape)
     seconds += mixed * whole * gateway.decode[wire] * (1.5 + math.prod(code.split) / 16)
     # What follows reads the output afresh, and any activation but ReLU no longer comes free with the layer.
     seconds += float(load.seconds(0, (4 if layer.rectified else 12) * whole, gateway.speed))
@@ -91,7 +91,7 @@ def _choice(
     estimate = Estimate(seconds, len(remote) * sent * WIRE_BYTES[wire], round(results * returned * WIRE_BYTES[wire]))
     step = CodedStep(layer.nodes, "", layer, code, axis, wire, agent_indices, estimate)
     risk = _chance_of_more(len(agent_indices) - code.needed, [agent.stall_rate for agent in agents])
-    return Choice(step, seconds * (1 + STALL_PRICE * risk), filters / min(agent.memory for agent in agents))
+    return Candidate(step, seconds * (1 + STALL_PRICE * risk), filters / min(agent.memory for agent in agents))
 
 
 def _chance_of_more(spare: int, stall_rates: Sequence[float]) -> float:

@@ -112,7 +112,7 @@ def title(model: Model, step: Step) -> str:
 
 
 @dataclass(frozen=True)
-class Choice:
+class Candidate:
     """A step that the planner weighs."""
 
     step: Step

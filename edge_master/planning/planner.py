@@ -12,14 +12,14 @@ from edge_master.coding.terms import Array, Shape
 from edge_master.graph.linear import Linear, linear_layer
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import cut
-from edge_master.planning.coded import coded_choices
+from edge_master.planning.coded import coded_candidates
 from edge_master.planning.costs import Costs, Workload, workload
 from edge_master.planning.fixed import fill_with_local
 from edge_master.planning.options import Options
 from edge_master.planning.plan import (
     GATEWAY,
     WEIGHTS_FRACTION,
-    Choice,
+    Candidate,
     Estimate,
     LocalStep,
     Plan,
@@ -55,21 +55,24 @@ def _remote_steps(
 ) -> list[Step]:
     teams = _teams(costs)
     tiler = Tiler(model, shapes, options.wire, costs, load, teams)
-    ending: list[list[Choice]] = [[] for _ in model.nodes]
-    for index, choices in enumerate(ending):
+    ending: list[list[Candidate]] = [[] for _ in model.nodes]
+    for index, candidates in enumerate(ending):
         layer = linear_layer(model, index)
         if isinstance(layer, Linear) and layer.input in shapes and all(shapes[layer.input]):
             shape = layer.folded_shape(shapes[layer.input])
-            ending[layer.nodes[-1]] += coded_choices(layer, shape, options, costs, load, teams)
+            ending[layer.nodes[-1]] += coded_candidates(layer, shape, options, costs, load, teams)
         # Activations are not linear, so no projection can check a tile.
         splits_a_pair = index + 1 < len(ending) and load.fused[index + 1]
         if options.plan == "auto" and not options.verify and not splits_a_pair and model.can_cut(index + 1):
-            choices += tiler.choices(index)
+            candidates += tiler.candidates(index)
     # Memory gets a price in seconds, raised until the cheapest plan fits.
     for price in (0, *np.geomspace(0.002, 20, 21) * local[-1]):
         path = _cheapest_path(ending, local, price)
-        if sum(choice.memory for choice in path) <= WEIGHTS_FRACTION:
-            return [(tiler.refine(choice) if isinstance(choice.step, TiledStep) else choice).step for choice in path]
+        if sum(candidate.memory for candidate in path) <= WEIGHTS_FRACTION:
+            return [
+                (tiler.refine(candidate) if isinstance(candidate.step, TiledStep) else candidate).step
+                for candidate in path
+            ]
     return []
 
 
@@ -91,21 +94,21 @@ def _teams(costs: Costs) -> list[tuple[int, ...]]:
     return [tuple(ranked[:size]) for size in sorted(sizes)]
 
 
-def _cheapest_path(ending: Sequence[Sequence[Choice]], local: Array, price: float) -> list[Choice]:
+def _cheapest_path(ending: Sequence[Sequence[Candidate]], local: Array, price: float) -> list[Candidate]:
     """The remote steps of the shortest way through the nodes. `local` is the gateway's time up to each position."""
     cost = [0.0]
-    taken: list[Choice | None] = []
-    for index, choices in enumerate(ending):
-        ways: list[tuple[float, Choice | None]] = [(cost[index] + local[index + 1] - local[index], None)]
-        ways += [(cost[c.step.nodes.start] + c.cost * LEAST_STEP_GAIN + c.memory * price, c) for c in choices]
-        seconds, choice = min(ways, key=lambda way: way[0])
+    taken: list[Candidate | None] = []
+    for index, candidates in enumerate(ending):
+        ways: list[tuple[float, Candidate | None]] = [(cost[index] + local[index + 1] - local[index], None)]
+        ways += [(cost[c.step.nodes.start] + c.cost * LEAST_STEP_GAIN + c.memory * price, c) for c in candidates]
+        seconds, candidate = min(ways, key=lambda way: way[0])
         cost.append(seconds)
-        taken.append(choice)
+        taken.append(candidate)
     path, position = [], len(ending)
     while position:
-        choice = taken[position - 1]
-        path += [choice] if choice else []
-        position = choice.step.nodes.start if choice else position - 1
+        candidate = taken[position - 1]
+        path += [candidate] if candidate else []
+        position = candidate.step.nodes.start if candidate else position - 1
     return path[::-1]
 
 

@@ -11,14 +11,22 @@ from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, walk_back
 from edge_master.planning.costs import WIRE_BYTES, Costs, Workload
-from edge_master.planning.plan import GATEWAY, STALL_PRICE, TILE_HOLDERS, WEIGHTS_FRACTION, Choice, Estimate, TiledStep
-from edge_master.planning.timeline import Shares, all_decoded, with_overheads
+from edge_master.planning.plan import (
+    GATEWAY,
+    STALL_PRICE,
+    TILE_HOLDERS,
+    WEIGHTS_FRACTION,
+    Candidate,
+    Estimate,
+    TiledStep,
+)
+from edge_master.planning.timeline import StageTimes, all_decoded, with_overheads
 
 LONGEST_STRETCH = 120  # nodes; long before this, every tile needs the whole input
 
 
 @dataclass(frozen=True)
-class Layout:
+class TileLayout:
     """Bands of cells. `sizes` are the devices' parts of the area, ordered as `agent_indices`, gateway last."""
 
     agent_indices: tuple[int, ...]
@@ -69,48 +77,52 @@ class Tiler:
             for bands, taper in itertools.product({count, root, root + 1} - {1}, (0.0, 0.3, 0.6)):
                 sizes = [speed * (1 - taper * place / len(team)) for place, speed in enumerate(speeds)]
                 own = costs.gateway.crowded.macs * (1 + taper)
-                self._layouts.append(Layout((*team, GATEWAY), (*sizes, own), bands))
+                self._layouts.append(TileLayout((*team, GATEWAY), (*sizes, own), bands))
 
-    def choices(self, last: int) -> Iterator[Choice]:
+    def candidates(self, last: int) -> Iterator[Candidate]:
         """For each stretch that ends at this node, its best layout."""
-        return (choice for choice, _ in self._best(last, self._layouts, None))
+        return (candidate for candidate, _ in self._best(last, self._layouts, None))
 
-    def refine(self, choice: Choice) -> Choice:
+    def refine(self, candidate: Candidate) -> Candidate:
         """The same stretch on the same agents, with the borders between tiles moved while that helps."""
-        step = choice.step
+        step = candidate.step
         assert isinstance(step, TiledStep)
         random = np.random.default_rng(0)
         layouts = [layout for layout in self._layouts if layout.agent_indices == step.agent_indices]
-        for reach in (0.3, 0.25, 0.2, 0.15, 0.1, 0.1, 0.05, 0.05):
+        for deviation in (0.3, 0.25, 0.2, 0.15, 0.1, 0.1, 0.05, 0.05):
             nudged = [
-                replace(layout, sizes=tuple(layout.sizes * np.exp(random.normal(0, reach, len(step.agent_indices)))))
+                replace(
+                    layout, sizes=tuple(layout.sizes * np.exp(random.normal(0, deviation, len(step.agent_indices))))
+                )
                 for layout in itertools.islice(itertools.cycle(layouts), 48)
             ]
-            ((choice, layouts),) = self._best(step.nodes[-1], layouts + nudged, step.nodes[0])
-        return choice
+            ((candidate, layouts),) = self._best(step.nodes[-1], layouts + nudged, step.nodes[0])
+        return candidate
 
-    def _best(self, last: int, layouts: Sequence[Layout], only: int | None) -> Iterator[tuple[Choice, list[Layout]]]:
-        """Yields each stretch's best choice, with the best layout of each number of bands."""
+    def _best(
+        self, last: int, layouts: Sequence[TileLayout], only: int | None
+    ) -> Iterator[tuple[Candidate, list[TileLayout]]]:
+        """Yields each stretch's best candidate, with the best layout of each number of bands."""
         output = self._shapes.get(self._model.nodes[last].output[0], ())
         if len(output) != 4:
             return
         grids = [(layout, tiles) for layout in layouts if (tiles := layout.tiles(*output[2:]))]
         if not grids:
             return
-        table = _Table([layout for layout, _ in grids], self._costs)
+        table = _LayoutTable([layout for layout, _ in grids], self._costs)
         regions = np.array([tile for _, tiles in grids for tile in tiles])
         returned = table.spread(_area(regions) * output[0] * output[1])
         macs, traffic, weights = np.zeros(len(regions)), np.zeros(len(regions)), 0.0
         load = self._load
-        for reach in itertools.islice(walk_back(self._model, self._shapes, last, regions), LONGEST_STRETCH):
-            first = reach.first
-            part = _area(reach.made) / math.prod(self._shapes[self._model.nodes[first].output[0]][2:])
-            macs = macs + part * load.macs[first]
-            traffic = traffic + part * load.activations[first] * (not load.fused[first]) + load.weights[first]
+        for stretch in itertools.islice(walk_back(self._model, self._shapes, last, regions), LONGEST_STRETCH):
+            first = stretch.first
+            fraction = _area(stretch.made) / math.prod(self._shapes[self._model.nodes[first].output[0]][2:])
+            macs = macs + fraction * load.macs[first]
+            traffic = traffic + fraction * load.activations[first] * (not load.fused[first]) + load.weights[first]
             weights += load.weights[first]
             if only not in (None, first) or not macs.any() or load.fused[first] or not self._model.can_cut(first):
                 continue
-            sent = table.spread(sum(_area(box) * math.prod(self._shapes[n][:2]) for n, box in reach.inputs.items()))
+            sent = table.spread(sum(_area(box) * math.prod(self._shapes[n][:2]) for n, box in stretch.inputs.items()))
             seconds = self._seconds(table, sent, returned, table.spread(macs), table.spread(traffic))
             held = weights * table.memory
             ranked = np.lexsort((seconds * table.risk, held > WEIGHTS_FRACTION)).tolist()
@@ -120,17 +132,17 @@ class Tiler:
             estimate = Estimate(float(seconds[best]), *(int(n[best, :-1].sum()) * size for n in (sent, returned)))
             step = TiledStep(range(first, last + 1), "", tuple(tiles), layout.agent_indices, self._wire, estimate)
             leaders = {grids[index][0].bands: grids[index][0] for index in reversed(ranked)}
-            yield Choice(step, float(seconds[best] * table.risk[best]), float(held[best])), list(leaders.values())
+            yield Candidate(step, float(seconds[best] * table.risk[best]), float(held[best])), list(leaders.values())
             if only is not None:
                 return
 
-    def _seconds(self, table: "_Table", sent: Array, returned: Array, macs: Array, traffic: Array) -> Array:
+    def _seconds(self, table: "_LayoutTable", sent: Array, returned: Array, macs: Array, traffic: Array) -> Array:
         gateway, link, wire = self._costs.gateway, self._costs.link, self._wire
         # A tile's input and output change layout on the way in and out, and on the i16 wire are rounded too.
         traffic = traffic + (8 if wire == "f32" else 12) * (sent + returned)
         compute = self._load.scale * (macs / table.macs + traffic / table.traffic)
         message = table.used[:, :-1] * gateway.message / 2
-        shares = Shares(
+        stages = StageTimes(
             encode=sent[:, :-1] * gateway.encode[wire] + message,
             up=sent[:, :-1] * WIRE_BYTES[wire] / table.link[:, :-1],
             compute=compute[:, :-1],
@@ -138,14 +150,14 @@ class Tiler:
             decode=returned[:, :-1] * gateway.decode[wire] + message,
         )
         copies = sent[:, -1] * gateway.encode["f32"] + returned[:, -1] * gateway.decode["f32"]
-        own = shares.encode.sum(-1) + copies + compute[:, -1]
-        return with_overheads(np.maximum(own, all_decoded(shares, link)), link)
+        own = stages.encode.sum(-1) + copies + compute[:, -1]
+        return with_overheads(np.maximum(own, all_decoded(stages, link)), link)
 
 
-class _Table:
+class _LayoutTable:
     """Layouts side by side: a row each, with the agents from the left and the gateway in the last column."""
 
-    def __init__(self, layouts: Sequence[Layout], costs: Costs) -> None:
+    def __init__(self, layouts: Sequence[TileLayout], costs: Costs) -> None:
         self.used = np.zeros((len(layouts), max(len(layout.agent_indices) for layout in layouts)), bool)
         for row, layout in zip(self.used, layouts, strict=True):
             row[: len(layout.agent_indices) - 1] = row[-1] = True

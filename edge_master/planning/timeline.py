@@ -19,7 +19,7 @@ SLOWEST_OF_EQUALS = 1.08
 
 
 @dataclass(frozen=True)
-class Shares:
+class StageTimes:
     """Seconds of each stage. A share that is all zeros only fills the array."""
 
     encode: Array
@@ -34,28 +34,28 @@ def with_overheads(seconds: Array | float, link: LinkCosts) -> Array:
     return np.asarray(seconds * SLOWEST_OF_EQUALS + link.round_trip)
 
 
-def computed(shares: Shares, link: LinkCosts) -> Array:
+def computed(stages: StageTimes, link: LinkCosts) -> Array:
     """When each result is ready to come back."""
-    received = _in_turn(np.cumsum(shares.encode, -1), shares.up)
-    ready: Array = np.where(shares.compute > 0, received + link.round_trip + shares.compute, 0)
+    received = _in_turn(np.cumsum(stages.encode, -1), stages.up)
+    ready: Array = np.where(stages.compute > 0, received + link.round_trip + stages.compute, 0)
     return np.maximum(ready, received[..., -1:]) if link.half_duplex else ready
 
 
-def all_decoded(shares: Shares, link: LinkCosts) -> Array:
+def all_decoded(stages: StageTimes, link: LinkCosts) -> Array:
     """When the last of all the results has been decoded."""
-    ready = computed(shares, link)
+    ready = computed(stages, link)
     order = np.argsort(ready, -1)
-    ready, down, decode = (np.take_along_axis(stage, order, -1) for stage in (ready, shares.down, shares.decode))
-    arrived = np.maximum(_in_turn(ready, down), shares.encode.sum(-1, keepdims=True))
+    ready, down, decode = (np.take_along_axis(stage, order, -1) for stage in (ready, stages.down, stages.decode))
+    arrived = np.maximum(_in_turn(ready, down), stages.encode.sum(-1, keepdims=True))
     return _in_turn(arrived, decode)[..., -1]
 
 
-def first_decoded(shares: Shares, link: LinkCosts, needed: int) -> tuple[float, float]:
+def first_decoded(stages: StageTimes, link: LinkCosts, needed: int) -> tuple[float, float]:
     """For one round of equal results: when `needed` are decoded, and how many results' worth had come back by then.
 
     Results that are no longer needed still take their part of the link from those that are.
     """
-    waiting = sorted(computed(shares, link).tolist(), reverse=True)
+    waiting = sorted(computed(stages, link).tolist(), reverse=True)
     left: list[float] = []  # seconds of the whole link that each result under way still needs, least first
     arrived: list[float] = []
     now = 0.0
@@ -69,9 +69,9 @@ def first_decoded(shares: Shares, link: LinkCosts, needed: int) -> tuple[float, 
             arrived.append(now)
         else:
             waiting.pop()
-            left.append(float(shares.down[0]))
-    start = np.maximum(arrived, shares.encode.sum())
-    return float(_in_turn(start, shares.decode[:needed])[-1]), needed + len(left)
+            left.append(float(stages.down[0]))
+    start = np.maximum(arrived, stages.encode.sum())
+    return float(_in_turn(start, stages.decode[:needed])[-1]), needed + len(left)
 
 
 def _in_turn(ready: Array, seconds: Array) -> Array:

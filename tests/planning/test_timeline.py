@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from edge_master.planning.costs import LinkCosts
-from edge_master.planning.timeline import Shares, all_decoded, computed, first_decoded
+from edge_master.planning.timeline import StageTimes, all_decoded, computed, first_decoded
 
 FULL = LinkCosts(1, 1, False, 0.0)
 HALF = replace(FULL, half_duplex=True)
 
 
 def shares(count=3, encode=0, up=0, compute=1, down=0, decode=0):
-    return Shares(*(np.zeros(count) + stage for stage in (encode, up, compute, down, decode)))
+    return StageTimes(*(np.zeros(count) + stage for stage in (encode, up, compute, down, decode)))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_when_all_are_decoded(stages, link, end):
 
 def test_rounds_side_by_side_ignore_their_filling():
     used = np.array([[1.0, 1, 1], [1, 0, 0]])
-    assert all_decoded(Shares(0 * used, 2 * used, used, used, used / 2), FULL).tolist() == [8.5, 4.5]
+    assert all_decoded(StageTimes(0 * used, 2 * used, used, used, used / 2), FULL).tolist() == [8.5, 4.5]
 
 
 @pytest.mark.parametrize(

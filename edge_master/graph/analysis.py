@@ -27,7 +27,7 @@ def untyped(names: Iterable[str]) -> list[onnx.ValueInfoProto]:
     return [onnx.ValueInfoProto(name=name) for name in names]
 
 
-def shape_alike(node: onnx.NodeProto) -> onnx.NodeProto:
+def shape_equivalent(node: onnx.NodeProto) -> onnx.NodeProto:
     """A node whose inferred shapes are the ones that `node` gives when run. Its values may differ.
 
     Before opset 22, inference counts a last ceil_mode window that starts in the padding, and ONNX Runtime does not.
@@ -46,7 +46,7 @@ def shape_alike(node: onnx.NodeProto) -> onnx.NodeProto:
     return edited(node, kernel_shape=spans, strides=strides, pads=pads, auto_pad=None, ceil_mode=None, dilations=None)
 
 
-def probe(
+def analysis_session(
     header: onnx.ModelProto,
     nodes: Sequence[onnx.NodeProto],
     weights: Mapping[str, Array],
@@ -60,7 +60,7 @@ def probe(
 
     With `fold`, ONNX Runtime works out the constants, and so sees through shapes that are computed from other shapes.
     """
-    graph = onnx.GraphProto(name="probe", node=nodes, input=inputs, output=outputs, value_info=hints)
+    graph = onnx.GraphProto(name="analysis", node=nodes, input=inputs, output=outputs, value_info=hints)
     for name, array in weights.items():
         if array.nbytes > INLINE_BYTES:
             element = helper.np_dtype_to_tensor_dtype(array.dtype)
