@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import onnx
@@ -33,11 +34,18 @@ _REPEATING = frozenset(
 )
 
 
+class FootprintKind(Enum):
+    POINTWISE = auto()  # each output pixel depends on the same pixel of the inputs
+    WINDOW = auto()  # a convolution or a pool
+    PAD = auto()
+    UPSAMPLE = auto()
+
+
 @dataclass(frozen=True)
 class Footprint:
     """Along each axis, output pixel i reads `span` pixels from (i * stride - leading pad) // factor onwards."""
 
-    kind: Literal["pointwise", "window", "pad", "upsample"]
+    kind: FootprintKind
     spans: tuple[int, int] = (1, 1)
     strides: tuple[int, int] = (1, 1)
     pads: tuple[int, int, int, int] = (0, 0, 0, 0)  # top, left, bottom, right
@@ -45,7 +53,7 @@ class Footprint:
 
     def read(self, regions: Array) -> Array:
         """For (..., 4) regions of the output, those of the input, which run past its edges where there is padding."""
-        if self.kind == "pointwise":
+        if self.kind is FootprintKind.POINTWISE:
             return regions
         scale, shift, divisor = self._terms
         read: Array = (regions * scale + shift) // divisor
@@ -59,7 +67,7 @@ class Footprint:
         return np.repeat(self.strides, 2), np.array(shift), np.repeat(self.factors, 2)
 
 
-_POINTWISE = Footprint("pointwise")
+_POINTWISE = Footprint(FootprintKind.POINTWISE)
 
 
 def find_footprint(model: Model, index: int, shapes: Mapping[str, Shape]) -> Footprint | None:
@@ -162,7 +170,7 @@ def _window(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) ->
         # A window that lies wholly in the padding would leave its tile with no input.
         if before >= span or last_start >= size or last_start != (result[2 + axis] - 1) * stride - before:
             return None
-    return Footprint("window", (rows, columns), window.strides, pads)
+    return Footprint(FootprintKind.WINDOW, (rows, columns), window.strides, pads)
 
 
 def _upsample(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) -> Footprint | None:
@@ -180,7 +188,7 @@ def _upsample(model: Model, node: onnx.NodeProto, source: Shape, result: Shape) 
         return None
     if result[:2] != source[:2] or result[2] % source[2] or result[3] % source[3]:
         return None
-    return Footprint("upsample", factors=(result[2] // source[2], result[3] // source[3]))
+    return Footprint(FootprintKind.UPSAMPLE, factors=(result[2] // source[2], result[3] // source[3]))
 
 
 def _pad(model: Model, node: onnx.NodeProto) -> Footprint | None:
@@ -189,4 +197,4 @@ def _pad(model: Model, node: onnx.NodeProto) -> Footprint | None:
     pads = [int(pad) for pad in _attribute_or_input(model, node, "pads", 1)]
     if optional_input(node, 3) or min(pads) < 0 or any(pads[:2] + pads[4:6]):
         return None
-    return Footprint("pad", pads=(pads[2], pads[3], pads[6], pads[7]))
+    return Footprint(FootprintKind.PAD, pads=(pads[2], pads[3], pads[6], pads[7]))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import Enum
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,14 +12,44 @@ from edge_master.coding.terms import Array, Shape, Window
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import attribute, is_standard, optional_input
 
-_QUANTISED = "it is quantised"
-_FUSED = "it is fused with another operator"
+
+class Obstacle(Enum):
+    """Why a convolution or dense layer cannot be coded. Each value is the text for users, with {} for a detail."""
+
+    QUANTISED = "it is quantised"
+    QUANTISED_LATER = "its result is quantised later, where the smallest difference could change the rounding"
+    FUSED = "it is fused with another operator"
+    TRANSPOSED = "it is a transposed convolution"
+    DEFORMABLE = "it is a deformable convolution"
+    NOT_2D = "it is a {}-D convolution, and only 2-D ones are coded"
+    NOT_FLOAT32 = "it works in {}, and only float32 is coded"
+    INSEPARABLE = "it lies among operators that must run together"
+    CONSTANT_INPUT = "its input is a constant"
+    COMPUTED_WEIGHTS = "its weights are computed at run time"
+    EMPTY_WEIGHTS = "it has no weights"
+    STACKED_WEIGHTS = "its weights are not one matrix"
+    NON_FINITE_WEIGHTS = "its weights are not all finite"
+    BIAS_BY_ROW = "its bias differs from row to row"
+    MISMATCHED_BIAS = "its bias does not match its weights"
+
+
+@dataclass(frozen=True)
+class Uncodable:
+    """A convolution or dense layer that cannot be coded. As a string, it is the reason for users."""
+
+    obstacle: Obstacle
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return self.obstacle.value.format(self.detail)
+
+
 _NEVER_CODED = {
-    "ConvTranspose": "it is a transposed convolution",
-    "DeformConv": "it is a deformable convolution",
-    **dict.fromkeys(("FusedConv", "FusedGemm", "FusedMatMul"), _FUSED),
-    **dict.fromkeys(("QLinearConv", "ConvInteger", "QGemm", "QLinearMatMul", "MatMulInteger"), _QUANTISED),
-    **dict.fromkeys(("MatMulIntegerToFloat", "DynamicQuantizeMatMul", "MatMulNBits"), _QUANTISED),
+    "ConvTranspose": Obstacle.TRANSPOSED,
+    "DeformConv": Obstacle.DEFORMABLE,
+    **dict.fromkeys(("FusedConv", "FusedGemm", "FusedMatMul"), Obstacle.FUSED),
+    **dict.fromkeys(("QLinearConv", "ConvInteger", "QGemm", "QLinearMatMul", "MatMulInteger"), Obstacle.QUANTISED),
+    **dict.fromkeys(("MatMulIntegerToFloat", "DynamicQuantizeMatMul", "MatMulNBits"), Obstacle.QUANTISED),
 }
 
 
@@ -58,63 +89,63 @@ class Linear:
         return y.reshape(*rows, len(self.weight)) if self.dense else y
 
 
-_LAYERS: WeakKeyDictionary[Model, dict[int, Linear | str]] = WeakKeyDictionary()
+_LAYERS: WeakKeyDictionary[Model, dict[int, Linear | Uncodable]] = WeakKeyDictionary()
 
 
-def linear_layer(model: Model, index: int) -> Linear | str | None:
+def linear_layer(model: Model, index: int) -> Linear | Uncodable | None:
     """The layer; or why it stays on the gateway; or None if the node is no convolution or dense layer.
 
     The model can always be cut just before and just after a layer that is returned.
     """
     node = model.nodes[index]
     if not is_standard(node, "Conv", "Gemm", "MatMul"):
-        return _NEVER_CODED.get(node.op_type)
+        return Uncodable(_NEVER_CODED[node.op_type]) if node.op_type in _NEVER_CODED else None
     layers = _LAYERS.setdefault(model, {})
     if index not in layers:
-        layers[index] = _obstacle(model, index) or _layer(model, index)
+        layers[index] = _check_node(model, index) or _layer(model, index)
     return layers[index]
 
 
-def _obstacle(model: Model, index: int) -> str | None:
+def _check_node(model: Model, index: int) -> Uncodable | None:
     node = model.nodes[index]
     if model.index.reads_dequantised(index):
-        return _QUANTISED
+        return Uncodable(Obstacle.QUANTISED)
     if index in model.index.before_rounding:
-        return "its result is quantised later, where the smallest difference could change the rounding"
+        return Uncodable(Obstacle.QUANTISED_LATER)
     if (dtype := model.dtype(node.output[0])) != np.float32:
-        return f"it works in {dtype}, and only float32 is coded"
+        return Uncodable(Obstacle.NOT_FLOAT32, str(dtype))
     if any(name not in model.weights for name in node.input[1:] if name):
-        return "its weights are computed at run time"
+        return Uncodable(Obstacle.COMPUTED_WEIGHTS)
     if node.input[0] in model.weights:
-        return "its input is a constant"
+        return Uncodable(Obstacle.CONSTANT_INPUT)
     if not (model.can_cut(index) and model.can_cut(index + 1)):
-        return "it lies among operators that must run together"
+        return Uncodable(Obstacle.INSEPARABLE)
     return None
 
 
-def _layer(model: Model, index: int) -> Linear | str:
+def _layer(model: Model, index: int) -> Linear | Uncodable:
     node = model.nodes[index]
     weight, bias = model.weights[node.input[1]], model.weights.get(optional_input(node, 2))
     dense = node.op_type != "Conv"
     if not weight.size:
-        return "it has no weights"
+        return Uncodable(Obstacle.EMPTY_WEIGHTS)
     if dense:
         if weight.ndim != 2:
-            return "its weights are not one matrix"
+            return Uncodable(Obstacle.STACKED_WEIGHTS)
         if bias is not None and math.prod(bias.shape[:-1]) != 1:
-            return "its bias differs from row to row"
+            return Uncodable(Obstacle.BIAS_BY_ROW)
         weight = _scaled(weight if attribute(node, "transB", 0) else weight.T, attribute(node, "alpha", 1.0))
         weight = weight[:, :, None, None]
         bias = None if bias is None else _scaled(bias.reshape(-1), attribute(node, "beta", 1.0))
         if bias is not None and bias.size == 1:
             bias = bias.repeat(len(weight))
     elif weight.ndim != 4:
-        return f"it is a {weight.ndim - 2}-D convolution, and only 2-D ones are coded"
+        return Uncodable(Obstacle.NOT_2D, str(weight.ndim - 2))
     if bias is not None and bias.shape != weight.shape[:1]:
-        return "its bias does not match its weights"
+        return Uncodable(Obstacle.MISMATCHED_BIAS)
     # Mixing would spread one bad value over every filter. Two reductions need no array the size of the weights.
     if not (np.isfinite(weight.min()) and np.isfinite(weight.max())):
-        return "its weights are not all finite"
+        return Uncodable(Obstacle.NON_FINITE_WEIGHTS)
     window = Window() if dense else _window(node, weight.shape)
     name = node.name or node.output[0]
     transposed = bool(attribute(node, "transA", 0))

@@ -14,6 +14,7 @@ from onnx import helper
 
 from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.graph.builder import edited
+from edge_master.graph.footprints import FootprintKind
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, TileableNode, tileable_nodes, walk_back
 from edge_master.graph.subgraph import Subgraph, assemble
@@ -97,17 +98,17 @@ class _TileRewriter:
             read.right - source.right,
         ]
         top, left, bottom, right = (max(size, 0) for size in beyond)
-        if footprint.kind == "window":
+        if footprint.kind is FootprintKind.WINDOW:
             # Under ceil_mode a window may overhang the padding too, and an average does not count that part.
             limits = [max(pad, 0) for pad in footprint.pads]
             pads = list(map(min, (top, left, bottom, right), limits))
             self.builder.append(edited(original, inputs=inputs, auto_pad=None, pads=pads))
-        elif footprint.kind == "pad":
+        elif footprint.kind is FootprintKind.PAD:
             self.builder.pad(inputs[0], [0, 0, top, left, 0, 0, bottom, right], output=original.output[0])
             # A tile that lies wholly in the padding still reads one pixel, and so makes more than it needs.
             shift = np.repeat(footprint.pads[:2], 2)
             held = _only(np.array([source]) + shift + [-top, bottom, -left, right])
-        elif footprint.kind == "upsample":
+        elif footprint.kind is FootprintKind.UPSAMPLE:
             # The original may state the size of its output, which is not the tile's.
             self.builder.upsample(inputs[0], [1, 1, *footprint.factors], output=original.output[0])
             held = _only(np.array([source]) * np.repeat(footprint.factors, 2))

@@ -6,7 +6,7 @@ from edge_master.coding.codes import make_code, splits_for
 from edge_master.coding.geometry import output_shape
 from edge_master.coding.terms import Axis, Shape, Split
 from edge_master.errors import InputError
-from edge_master.graph.linear import Linear, linear_layer
+from edge_master.graph.linear import Linear, Uncodable, linear_layer
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
 from edge_master.planning.paper import best_split
@@ -89,7 +89,7 @@ def _why_local(model: Model, nodes: range, otherwise: str) -> str:
     reasons = {}
     for index in nodes:
         layer = linear_layer(model, index)
-        if isinstance(layer, str):
+        if isinstance(layer, Uncodable):
             reasons[f"{model.nodes[index].op_type} stays here: {layer}"] = True
         elif layer is not None:
             reasons[otherwise] = True

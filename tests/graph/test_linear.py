@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from edge_master.coding.terms import Window
-from edge_master.graph.linear import Linear, linear_layer
+from edge_master.graph.linear import Linear, Obstacle, Uncodable, linear_layer
 from edge_master.graph.load import load_model
 from tests.support.models import AWKWARD, Net, one_conv
 
@@ -28,7 +28,7 @@ def test_each_layer_is_coded_or_says_why_not(name):
     found = verdicts(AWKWARD[name]())
     assert found or name == "no_nodes"
     for verdict, words in zip(found, NOT_ALL_CODED.get(name, [None] * len(found)), strict=True):
-        assert isinstance(verdict, Linear) if words is None else words in verdict
+        assert isinstance(verdict, Linear) if words is None else words in str(verdict)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
@@ -36,7 +36,9 @@ def test_weights_must_be_finite(bad):
     net = Net()
     weight = net.normal(4, 3, 3, 3)
     weight[2, 1, 0, 1] = bad
-    assert verdicts(net.done(net.op("Conv", net.input((1, 3, 5, 5)), weight))) == ["its weights are not all finite"]
+    assert verdicts(net.done(net.op("Conv", net.input((1, 3, 5, 5)), weight))) == [
+        Uncodable(Obstacle.NON_FINITE_WEIGHTS)
+    ]
 
 
 def test_the_window_is_the_nodes():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from edge_master.graph.linear import linear_layer
+from edge_master.graph.linear import Uncodable, linear_layer
 from edge_master.graph.load import load_model
 from tests.support.cuts import coded_layers, outputs, run_cuts, run_shares
 from tests.support.models import AWKWARD, LIGHT_MODELS, light_model, plain_session, reference, relative_error
@@ -71,6 +71,6 @@ def test_real_architectures(name):
     assert relative_error(other, want) > 0.05
     model = load_model(source)
     assert len(coded_layers(model)) == linear
-    assert not any(isinstance(linear_layer(model, index), str) for index in range(len(model.nodes)))
+    assert not any(isinstance(linear_layer(model, index), Uncodable) for index in range(len(model.nodes)))
     assert relative_error(outputs(model, run_shares(model, feed)), [want]) < 1e-5
     assert model.shapes(model.nominal_shapes())[model.outputs[0].name] == want.shape
