@@ -1,1 +1,1 @@
-"""Codes, the geometry of a cut layer, encoding and decoding. numpy alone."""
+"""Codes, the geometry of a partitioned layer, encoding and decoding. The package depends on numpy alone."""

@@ -1,4 +1,4 @@
-"""Array passes that stay in the cache and on the calling thread."""
+"""Array operations that work in cache-sized chunks and stay on the calling thread."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,19 +27,19 @@ class ScaledTensor:
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Let infinities and NaNs pass without a warning. The settings are the calling thread's, and end with the block."""
+    """Silence numpy's warnings about infinities and NaNs and shrink its buffer, in this thread and block only."""
     with np.errstate(all="ignore"):
         np.setbufsize(_BUFFER_VALUES)
         yield
 
 
 def chunks(count: int, values_each: int) -> Iterator[slice]:
-    """Cut `count` items of `values_each` values into runs that fit the cache, of at least one item."""
+    """Split `count` items of `values_each` values into slices that fit the cache, each of at least one item."""
     return _runs(count, CHUNK_VALUES // max(values_each, 1))
 
 
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
-    """`left @ right` for matrices or equal stacks of them, in calls too small to be threaded."""
+    """Return `left @ right` for matrices or equal stacks of them, in calls too small for BLAS to thread."""
     (rows, inner), width = left.shape[-2:], right.shape[-1]
     if out is None:
         out = np.empty((*left.shape[:-1], width), left.dtype)
@@ -51,9 +51,10 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
 
 
 def mixtures(weights: Array, tensors: Sequence[ScaledTensor]) -> Iterator[tuple[slice, Array]]:
-    """Weighted sums of tensors of one shape, as runs of channels and their (sum, batch, channels, height, width).
+    """Yield weighted sums of tensors of one shape, as a slice of channels and its (sum, batch, channels, h, w).
 
-    `weights` is (sum, tensor) or (channel, sum, tensor). The scales go into it, which saves a pass over each tensor.
+    `weights` is (sum, tensor) or (channel, sum, tensor). The tensors' scales are multiplied into it, which saves a pass
+    over each tensor.
     """
     batch, channels, height, width = tensors[0].values.shape
     count, pixels = weights.shape[-2], batch * height * width
@@ -74,7 +75,7 @@ def mixtures(weights: Array, tensors: Sequence[ScaledTensor]) -> Iterator[tuple[
 
 
 def peaks(values: Array) -> Array:
-    """The largest magnitude in each channel of (..., batch, channels, height, width), as float32. NaN spreads."""
+    """Return each channel's largest magnitude in (..., batch, channels, height, width), as float32. NaN propagates."""
     largest: Array
     if values.dtype == np.int16:
         largest = np.maximum(_reduce(np.maximum, values), -_reduce(np.minimum, values).astype(np.float32))
@@ -112,6 +113,6 @@ def _reduce(operation: np.ufunc, values: Array) -> Array:
 
 
 def _runs(count: int, longest: int) -> Iterator[slice]:
-    """As few runs as will do, of about one length."""
+    """Split range(count) into the fewest slices of at most `longest` items, all of about one length."""
     runs = -(-count // max(longest, 1))
     return (slice(run * count // runs, (run + 1) * count // runs) for run in range(runs))

@@ -1,4 +1,4 @@
-"""One linear layer under one code: what the agents are given, and the output that their results make."""
+"""Encode a linear layer's filters and inputs as shares for agents, and decode their results into its output."""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
@@ -48,36 +48,36 @@ class LayerCodec:
         self.weight, self.bias, self.window = weight, bias, window
         self.code, self.axis, self.wire, self.verify = code, axis, wire, verify
         self.agent_window = geometry.agent_window(window, code.split, axis)
-        self._each = geometry.group_size(len(weight), code.split)
+        self._group_size = geometry.group_size(len(weight), code.split)
         self.rectify, self.guard = rectify, guard
         self._dtype = np.promote_types(WIRE_TYPES[wire], np.float32)
         self._seed = seed
         self._check_keys: dict[Hashable, CheckKey] = {}
 
     def filter_key(self, share: int) -> Hashable:
-        """Equal for shares whose filters are equal."""
+        """Return a key that is equal for shares whose filters are equal."""
         return self.code.same_filters[share]
 
     def filters(self, share: int) -> Array:
-        """The share's coded groups, stacked on the output-channel axis. A view of the weight where none is mixed."""
+        """Return the share's coded groups, stacked on the output-channel axis. Unmixed ones are a view of `weight`."""
         groups = self.code.plain_groups[share]
         with quiet():
             if groups[0] is not None and groups == tuple(range(groups[0], groups[0] + len(groups))):
-                filters = encoding.filter_run(self.weight, groups[0] * self._each, len(groups) * self._each)
+                filters = encoding.filter_run(self.weight, groups[0] * self._group_size, len(groups) * self._group_size)
             else:
                 parts = [
                     self._mixed(weights) if group is None else self.block_filters(group)
                     for group, weights in zip(groups, self.code.group_weights[share], strict=True)
                 ]
                 filters = parts[0] if len(parts) == 1 else np.concatenate(parts)
-            # The key is made while the filters are at hand, so that the first frame does not mix them again.
+            # The check key is made while the filters are at hand, so that the first frame does not mix them again.
             if self.verify and (key := self.filter_key(share)) not in self._check_keys:
                 self._check_keys[key] = make_check_key(filters, self.agent_window, np.random.default_rng(self._seed))
         return filters
 
     def block_filters(self, group: int) -> Array:
-        """A true group, filled up with zero filters."""
-        return encoding.filter_run(self.weight, group * self._each, self._each)
+        """Return a true group, filled up with zero filters."""
+        return encoding.filter_run(self.weight, group * self._group_size, self._group_size)
 
     def start(self, x: Array) -> "Exchange":
         """Begin a round on float32 (batch, channels, height, width), which must not change until the round ends."""
@@ -90,10 +90,15 @@ class LayerCodec:
 
     @cached_property
     def _sizes(self) -> Array | None:
-        """(group, filter): powers of two that filters are divided by before mixing, lest large ones drown small."""
+        """The (group, filter) powers of two that divide filters before mixing, so that large ones do not drown small.
+
+        It is None if the code mixes no filters.
+        """
         if all(None not in groups for groups in self.code.plain_groups):
             return None
-        return encoding.filter_sizes(self.weight, self.code.split.groups * self._each).reshape(-1, self._each)
+        return encoding.filter_sizes(self.weight, self.code.split.groups * self._group_size).reshape(
+            -1, self._group_size
+        )
 
     def _mixed(self, weights: Array) -> Array:
         assert self._sizes is not None
@@ -106,7 +111,10 @@ class LayerCodec:
 
 
 class Exchange:
-    """One input's way through a coded layer, for one thread. It keeps the arrays it accepts, and never writes them."""
+    """The encoder and decoder of one round: it makes the shares of one input, and the output from their results.
+
+    Only one thread may use it. It keeps the arrays that it accepts, and never writes to them.
+    """
 
     def __init__(self, codec: LayerCodec, x: Array) -> None:
         self._codec, self._code, self._x = codec, codec.code, x
@@ -116,11 +124,11 @@ class Exchange:
         self._output = np.empty(self._partition.output_shape, x.dtype)
         self._tasks: dict[int, tuple[Array, ...]] = {}
         self._results: dict[int, list[ScaledTensor]] = {}
-        self._own: dict[int, ScaledTensor] = {}
+        self._gateway_blocks: dict[int, ScaledTensor] = {}
         self._placed: set[int] = set()
 
     def share(self, share: int) -> tuple[Array, ...]:
-        """The arrays of a task: its slabs, stacked on the batch axis, and for int16 the scale of each channel."""
+        """Return a share's arrays: its slabs stacked on the batch axis, and for int16 the scale of each channel."""
         key = self._code.same_input[share]
         if key not in self._tasks:
             with quiet():
@@ -145,24 +153,24 @@ class Exchange:
                     self._placed.add(block)
 
     def missing(self, held: frozenset[int], blocks: frozenset[int] = frozenset()) -> tuple[int, ...]:
-        """The further true blocks needed, were these shares and true blocks at hand. Empty means decodable."""
+        """Return the true blocks still needed if these shares and blocks were at hand. Empty means decodable."""
         if not self._codec.guard:
             return decoding.unguarded_missing(self._code, held, blocks)
         return decoding.missing_blocks(self._code, self._codec.wire, held, blocks)
 
     def block_input(self, block: int) -> Array:
-        """The float32 slab of a true block, to be convolved with its `block_filters` under `agent_window`."""
+        """Return the float32 slab of a true block, to be convolved with its `block_filters` under `agent_window`."""
         return encoding.plain_slab(self._x, self._partition, block // self._code.split.groups)
 
     def accept_block(self, block: int, y: Array) -> None:
-        """Take a true block that the gateway computed. It stands in the output whatever agents return."""
-        self._own[block] = ScaledTensor(y)
+        """Take a true block that the gateway computed. Later results from agents do not overwrite it."""
+        self._gateway_blocks[block] = ScaledTensor(y)
         with quiet():
-            place(self._own[block], self._target(block))
+            place(self._gateway_blocks[block], self._target(block))
         self._placed.add(block)
 
     def finish(self) -> Array:
-        """The contiguous output, with bias. Nothing may be missing."""
+        """Decode the remaining blocks, and return the contiguous output with its bias. Nothing may be missing."""
         wanted = [block for block in range(len(self._partition.blocks)) if block not in self._placed]
         if wanted:
             with quiet():
@@ -196,11 +204,11 @@ class Exchange:
             self._tasks[key] = encoding.quantised_slab(x, partition, slab)
 
     def _decode(self, wanted: list[int]) -> None:
-        code, held, own = self._code, frozenset(self._results), frozenset(self._own)
+        code, held, own = self._code, frozenset(self._results), frozenset(self._gateway_blocks)
         if missing := self.missing(held, own):
             raise RuntimeError(f"the round was finished without blocks {missing}")
         pieces = [piece for share in sorted(held) for piece in self._results[share]]
-        pieces += [self._own[block] for block in sorted(own)]
+        pieces += [self._gateway_blocks[block] for block in sorted(own)]
         decoder = decoding.decoder if self._codec.guard else decoding.unguarded_decoder
         weights = decoder(code, held, own)[wanted]
         if (sizes := self._codec._sizes) is not None:

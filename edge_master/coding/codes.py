@@ -71,7 +71,7 @@ class Code:
 
     @cached_property
     def order(self) -> tuple[int, ...]:
-        """Every share, in the order to send: plain ones first, and last those that the rest do best without."""
+        """Every share in the order of sending: plain ones first, and last those that decoding misses least."""
         # CRME sets its shares round a circle with an odd number of places, so an even number leaves one gap already.
         places = self.agents | 1
         spare = _evenly_spaced(places, places - self.needed)
@@ -79,17 +79,17 @@ class Code:
 
     @cached_property
     def slab_weights(self) -> Array:
-        """(share, coded slab, true slab)"""
+        """The weights of `slab_mix` as (share, coded slab, true slab)."""
         return self.slab_mix.T.reshape(self.agents, self.slabs_each, -1)
 
     @cached_property
     def group_weights(self) -> Array:
-        """(share, coded group, true group)"""
+        """The weights of `group_mix` as (share, coded group, true group)."""
         return self.group_mix.T.reshape(self.agents, self.groups_each, -1)
 
     @cached_property
     def block_weights(self) -> Array:
-        """(share, piece, true block), where a piece is numbered coded slab·b + coded group."""
+        """The weights of each result as (share, piece, true block). A piece's number is coded slab·b + coded group."""
         return np.stack([np.kron(*pair) for pair in zip(self.slab_weights, self.group_weights, strict=True)])
 
     @cached_property
@@ -122,7 +122,7 @@ class Code:
 
 
 def needed_for(name: str, split: Split) -> int:
-    """How many results the named code needs under this split."""
+    """Return how many results the named code needs under this split."""
     _check_name(name)
     if min(split) < 1:
         raise OptionError(f"the split {split} is impossible; each side must be at least 1")
@@ -134,7 +134,7 @@ def needed_for(name: str, split: Split) -> int:
 
 
 def splits_for(name: str, agents: int, needed: int) -> tuple[Split, ...]:
-    """The splits worth trying when `needed` of `agents` must answer, those with most slabs first."""
+    """Return the splits worth trying when `needed` of `agents` must answer, those with most slabs first."""
     _check_name(name)
     if not 1 <= needed <= agents:
         raise OptionError(f"{needed} results cannot be asked of {agents} agents; tolerate 0 to {agents - 1} of them")
@@ -148,7 +148,7 @@ def splits_for(name: str, agents: int, needed: int) -> tuple[Split, ...]:
 
 @lru_cache(maxsize=256)
 def make_code(name: str, agents: int, split: Split) -> Code:
-    """One of CODES. Replication and no coding are baselines: not every `needed` of their shares decode."""
+    """Build one of CODES. "replication" and "uncoded" are baselines: not every `needed` of their shares decode."""
     needed = needed_for(name, split)
     if needed > agents or (name == "uncoded" and needed != agents):
         raise OptionError(
@@ -198,7 +198,7 @@ def _unit(rows: Array) -> Array:
 
 
 def _rotations(agents: int, side: int, step: int) -> Array:
-    """One side of CRME: its 2×2 block (i, j) is the rotation by j·i·step turns of 2π/q, for the least odd q ≥ n."""
+    """Return one side of CRME. Its 2×2 block (i, j) rotates by j·i·step times 2π/q, for the least odd q ≥ n."""
     if side == 1:
         return np.ones((1, agents))
     points = agents | 1
@@ -208,7 +208,7 @@ def _rotations(agents: int, side: int, step: int) -> Array:
 
 
 def _harmonic_parity(plain: list[int], parity: list[int]) -> Array:
-    """Parity columns that interpolate a trigonometric polynomial through the plain shares, set round a circle."""
+    """Return parity columns that interpolate a trigonometric polynomial through plain shares set round a circle."""
     agents, needed = len(plain) + len(parity), len(plain)
     angles = np.outer(2 * np.pi * np.arange(agents) / agents, np.arange(needed) - (needed - 1) / 2)
     samples = np.cos(angles) + np.sin(angles)
@@ -216,7 +216,7 @@ def _harmonic_parity(plain: list[int], parity: list[int]) -> Array:
 
 
 def _searched_parity(split: Split, plain: list[int], parity: list[int]) -> tuple[Array, Array]:
-    """Parity columns for both sides, from a seeded hill climb on the worst noise gain over survivor sets.
+    """Return parity columns for both sides, from a seeded hill climb on the worst noise gain over survivor sets.
 
     An agent convolves one slab with one group, so its row of block weights can only be an outer product.
     """

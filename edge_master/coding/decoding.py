@@ -1,7 +1,8 @@
-"""What a set of results determines, and how well. Pure functions behind bounded, thread-safe caches.
+"""Decoding matrices, and the conditioning guard that decides whether a set of results is good enough to decode.
 
 `held` is a set of shares and `blocks` a set of true blocks that the gateway computed. Every piece is taken to carry
-noise in proportion to the norm of its row, and the noise gain is the most by which decoding magnifies that noise.
+noise in proportion to the norm of its row, and the noise gain is the most by which decoding magnifies that noise. The
+functions are pure, and their caches are bounded and thread-safe.
 """
 
 import math
@@ -22,7 +23,7 @@ _UNKNOWN_VARIANCE = 1e8
 
 
 def noise_gain(code: Code, held: frozenset[int], blocks: frozenset[int] = frozenset()) -> float:
-    """The largest row norm of the least-squares decoder of unit rows; infinite if some block is not determined."""
+    """Return the largest row norm of the least-squares decoder of unit rows, or inf if a block is undetermined."""
     rows, _ = _unit_rows(code, held, blocks)
     if len(rows) < rows.shape[1]:
         return math.inf
@@ -34,7 +35,10 @@ def noise_gain(code: Code, held: frozenset[int], blocks: frozenset[int] = frozen
 
 @lru_cache(maxsize=4096)
 def missing_blocks(code: Code, wire: Wire, held: frozenset[int], blocks: frozenset[int]) -> tuple[int, ...]:
-    """The further true blocks that bring the gain within the wire's limit: the least certain one, again and again."""
+    """Return the true blocks that the gateway must still compute to bring the noise gain within the wire's limit.
+
+    They are chosen greedily, the one with the largest variance first.
+    """
     rows, _ = _unit_rows(code, held, blocks)
     covariance = _covariance(rows)
     chosen: list[int] = []
@@ -48,7 +52,7 @@ def missing_blocks(code: Code, wire: Wire, held: frozenset[int], blocks: frozens
 
 @lru_cache(maxsize=512)
 def decoder(code: Code, held: frozenset[int], blocks: frozenset[int]) -> Array:
-    """The float32 least-squares matrix from what is at hand to every true block, if none is missing.
+    """Return the float32 least-squares matrix from the pieces at hand to every true block. None may be missing.
 
     Its columns are the pieces of the held shares, then the gateway's blocks, each in rising order.
     """
@@ -78,7 +82,7 @@ def unguarded_decoder(code: Code, held: frozenset[int], blocks: frozenset[int]) 
 
 
 def _covariance(rows: Array) -> Array:
-    """Of the true blocks, given these rows. Not by LAPACK, whose threads can stall a round on a busy machine."""
+    """Return the true blocks' covariance given these rows. LAPACK is avoided, as its threads can stall a round."""
     covariance: Array = _UNKNOWN_VARIANCE * np.eye(rows.shape[1])
     for row in rows:
         _observe(covariance, row)
@@ -86,13 +90,14 @@ def _covariance(rows: Array) -> Array:
 
 
 def _observe(covariance: Array, row: Array) -> None:
-    """Take in one more piece, with noise of unit variance."""
+    """Update the covariance in place for one more piece, whose noise has unit variance."""
     correction = np.einsum("ij,j->i", covariance, row)
     correction /= math.sqrt(1 + correction @ row)
     covariance -= np.outer(correction, correction)
 
 
 def _unit_rows(code: Code, held: frozenset[int], blocks: frozenset[int]) -> tuple[Array, Array]:
+    """Return the (piece, true block) weights of the pieces at hand, scaled to unit norm, and their norms."""
     count = math.prod(code.split)
     rows = np.vstack([code.block_weights[sorted(held)].reshape(-1, count), np.eye(count)[sorted(blocks)]])
     norms = np.linalg.norm(rows, axis=1)

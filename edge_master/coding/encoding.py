@@ -12,27 +12,27 @@ from edge_master.coding.wire import WIRE_TYPES, quantise_into
 
 
 def plain_slab(x: Array, partition: LayerPartition, slab: int) -> Array:
-    """A true slab; `x` itself if that is all there is to it."""
+    """Return a true slab, contiguous. A slab that is the whole unpadded input is not copied."""
     if partition.slab_shape == x.shape == x[(..., *partition.slabs[slab].source)].shape:
         return np.ascontiguousarray(x)
     return _gather(x, partition, [slab]).reshape(partition.slab_shape)
 
 
 def quantised_slab(x: Array, partition: LayerPartition, slab: int) -> tuple[Array, Array]:
-    """A true slab as int16, with its scales."""
+    """Return a true slab as int16, with its scales."""
     out = np.empty(partition.slab_shape, np.int16)
     return out, quantise_into(x[(..., *partition.slabs[slab].source)], _inside(out, partition.slabs[slab]))
 
 
 def quantised_slabs(x: Array, partition: LayerPartition) -> list[tuple[Array, Array]]:
-    """Every true slab as int16, from one rounding of the whole input. Its longer runs are quicker on a small one."""
+    """Return every true slab as int16 with its scales. The input is rounded once, which is quicker if it is small."""
     whole = np.empty(x.shape, np.int16)
     scales = quantise(x, whole, np.empty(x.shape, np.float32))
     return [(slab, scales) for slab in _gather(whole, partition, range(len(partition.slabs)))]
 
 
 def mix_input(x: Array, partition: LayerPartition, weights: Array, wire: Wire) -> list[tuple[Array, ...]]:
-    """The task arrays of several shares, from `weights` of (share, coded slab, true slab), in one pass over `x`."""
+    """Return the task arrays of several shares, in one pass over `x`. `weights` is (share, coded slab, true slab)."""
     shares, each, slabs = weights.shape
     rows = weights.reshape(shares * each, slabs).astype(x.dtype)
     batch, channels, height, width = partition.slab_shape
@@ -44,7 +44,7 @@ def mix_input(x: Array, partition: LayerPartition, weights: Array, wire: Wire) -
 
 
 def mix_quantised(slabs: Sequence[ScaledTensor], weights: Array) -> list[tuple[Array, ...]]:
-    """Like `mix_input` for int16, from every true slab as it was sent.
+    """Return int16 task arrays like `mix_input`, but mixed from the true slabs as they were sent.
 
     That is half as much to read, and the slabs' own rounding then cancels in decoding and is not magnified.
     """
@@ -54,7 +54,7 @@ def mix_quantised(slabs: Sequence[ScaledTensor], weights: Array) -> list[tuple[A
 
 
 def filter_sizes(weight: Array, count: int) -> Array:
-    """A power of two near the norm of each of `count` filters, and 0 for a zero filter or one past the last."""
+    """Return a power of two near the norm of each of `count` filters, or 0 for a zero filter or one past the last."""
     sizes = np.zeros(count)
     norms = np.sqrt(np.einsum("nchw,nchw->n", weight, weight, dtype=np.float64))
     sizes[: len(weight)] = np.ldexp(1.0, np.frexp(norms)[1].clip(-120, 120)) * (norms != 0)
@@ -62,13 +62,13 @@ def filter_sizes(weight: Array, count: int) -> Array:
 
 
 def filter_run(weight: Array, start: int, count: int) -> Array:
-    """`count` filters from `start`: a view, unless zero filters must follow the last."""
+    """Return `count` filters from `start`. The result is a view, unless zero filters must follow the last."""
     run = weight if (start, count) == (0, len(weight)) else weight[start : start + count]
     return run if len(run) == count else np.pad(run, [(0, count - len(run)), (0, 0), (0, 0), (0, 0)])
 
 
 def mix_filters(weight: Array, factors: Array) -> Array:
-    """One coded group. `factors` is (true group, filter of the group), and the sum is rounded once."""
+    """Return one coded group, summed in float64. `factors` is (true group, filter of the group)."""
     groups, each = factors.shape
     out = np.empty((each, *weight.shape[1:]), weight.dtype)
     for chunk in chunks(each, 4 * math.prod(weight.shape[1:])):
@@ -95,7 +95,7 @@ def _tasks(parts: Iterable[tuple[slice, Array]], shape: Shape, wire: Wire) -> li
 
 
 def _gather(x: Array, partition: LayerPartition, slabs: Sequence[int]) -> Array:
-    """A new array of (slab, batch, channels of x, height, width)."""
+    """Copy these slabs, with their zero padding, into a new array of (slab, batch, channels, height, width)."""
     out = np.empty((len(slabs), *x.shape[:2], *partition.slab_shape[2:]), x.dtype)
     for target, slab in zip(out, slabs, strict=True):
         _inside(target, partition.slabs[slab])[...] = x[(..., *partition.slabs[slab].source)]

@@ -1,4 +1,4 @@
-"""Where the slabs of an input and the blocks of an output lie: the paper's APCP and KCCP, with no arithmetic.
+"""Where the slabs of an input and the blocks of an output lie: the geometry of the paper's APCP and KCCP.
 
 padded input   |p|-------------------------|p|0 0|     a slab is the rows that its outputs read, so
 slab 0         |-----------|                           neighbours overlap; the last may run past the
@@ -15,7 +15,7 @@ from edge_master.errors import InputError
 
 
 class SlabSource(NamedTuple):
-    """Rows and columns of the input, and where in a slab they go. The rest of the slab is zero."""
+    """The rows and columns of the input that a slab holds, and where in the slab. The rest of the slab is zero."""
 
     source: tuple[slice, slice]
     target: tuple[slice, slice]
@@ -23,7 +23,7 @@ class SlabSource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LayerPartition:
-    """One layer at one input size, cut by one split. Shapes are (batch, channels, height, width)."""
+    """The slabs and blocks of a layer for one input size and split. Shapes are (batch, channels, height, width)."""
 
     slab_shape: Shape
     block_shape: Shape
@@ -33,7 +33,7 @@ class LayerPartition:
 
 
 def resolved_pads(window: Window, input_shape: Shape) -> tuple[int, int, int, int]:
-    """Top, left, bottom and right. Automatic padding is negative where a stride longer than the kernel skips rows."""
+    """Return the top, left, bottom and right pads. Automatic ones are negative where a long stride skips rows."""
     if window.auto_pad == "NOTSET":
         return window.pads
     before, after = [], []
@@ -57,7 +57,7 @@ def output_shape(window: Window, input_shape: Shape, filters: int) -> Shape:
 
 
 def agent_window(window: Window, split: Split, axis: Axis) -> Window:
-    """The window to slide over a slab. It keeps the padding that is alike for every slab and every input size."""
+    """Return the window that agents slide over a slab. It keeps only padding common to all slabs and input sizes."""
     top, left, bottom, right = (
         pad if _agent_pads(window, split, axis, side % 2) else 0 for side, pad in enumerate(window.pads)
     )
@@ -65,7 +65,7 @@ def agent_window(window: Window, split: Split, axis: Axis) -> Window:
 
 
 def group_size(filters: int, split: Split) -> int:
-    """Filters in each group, counting the zero filters that fill the last ones."""
+    """Return the number of filters in each group, counting the zero filters that fill the last ones."""
     return -(-filters // split.groups)
 
 
@@ -101,13 +101,15 @@ def partition_layer(window: Window, input_shape: Shape, filters: int, split: Spl
 
 
 def _spans(window: Window) -> list[int]:
+    """Return the height and width of the dilated kernel."""
     return [(kernel - 1) * dilation + 1 for kernel, dilation in zip(window.kernel, window.dilations, strict=True)]
 
 
 def _agent_pads(window: Window, split: Split, axis: Axis, spatial: int) -> bool:
+    """Return whether the agent, and not the gateway, pads this spatial axis (0 for height, 1 for width)."""
     return window.auto_pad == "NOTSET" and (split.slabs == 1 or 2 + spatial != axis)
 
 
 def _within(start: int, length: int, size: int) -> slice:
-    """The part of [start, start + length) that lies in [0, size)."""
+    """Return the part of [start, start + length) that lies in [0, size)."""
     return slice(min(max(start, 0), size), min(max(start + length, 0), size))

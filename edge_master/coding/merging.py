@@ -11,7 +11,7 @@ from edge_master.coding.terms import Array
 
 @dataclass(frozen=True, eq=False)
 class OutputBlock:
-    """A view of the output that a block fills, cropped where the block runs past it, and the bias of its channels."""
+    """The view of the output that one block fills, cropped to the output's edges, and the bias of its channels."""
 
     view: Array
     bias: Array | None

@@ -1,4 +1,4 @@
-"""The few value types that coding, graph work and planning share."""
+"""The value types that coding, graph and planning have in common."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -12,7 +12,7 @@ Axis: TypeAlias = Literal[2, 3]  # height or width of a (batch, channels, height
 
 
 class Split(NamedTuple):
-    """The paper's (k_A, k_B): slabs of the input, groups of the filters."""
+    """The paper's (k_A, k_B): the number of slabs of the input, and of groups of the filters."""
 
     slabs: int
     groups: int

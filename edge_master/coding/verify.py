@@ -30,7 +30,7 @@ _FLOOR = 1e-30
 
 @dataclass(frozen=True, eq=False)
 class CheckKey:
-    """The secret for one set of filters."""
+    """The secret random sums with which the results of one set of filters are checked."""
 
     window: Window
     weights: Array  # (sum, output channel)
@@ -39,7 +39,7 @@ class CheckKey:
 
 
 def make_check_key(filters: Array, window: Window, random: np.random.Generator) -> CheckKey:
-    """`window` has no automatic padding."""
+    """Draw the secret weights for these filters. `window` must have no automatic padding."""
     count, depth = filters.shape[:2]
     taps, each = window.kernel[0] * window.kernel[1], count // window.groups
     shape = (_MOST_SUMS, count)
@@ -62,7 +62,7 @@ def make_check_key(filters: Array, window: Window, random: np.random.Generator) 
 
 
 def discrepancy(key: CheckKey, task: tuple[Array, ...], result: tuple[Array, ...]) -> float:
-    """The worst disagreement of a result with its task, as a multiple of what rounding explains: over 1 is wrong."""
+    """Return a result's worst disagreement with its task, as a multiple of what rounding explains. Over 1 is wrong."""
     x, y = ScaledTensor(*task), ScaledTensor(*result)
     batch, _, height, width = y.values.shape
     if not y.values.size:
@@ -83,7 +83,7 @@ def discrepancy(key: CheckKey, task: tuple[Array, ...], result: tuple[Array, ...
 
 
 def _summed(weights: Array, tensor: ScaledTensor) -> Array:
-    """(sum, pixel): weighted sums over the channels, with the pixels of the whole batch in a row."""
+    """Return weighted sums over the channels as (sum, pixel), with the pixels of the whole batch in one row."""
     if tensor.scales is not None:
         weights = weights * tensor.scales
     pixels = tensor.values.swapaxes(0, 1).reshape(weights.shape[1], -1)
@@ -94,7 +94,7 @@ def _summed(weights: Array, tensor: ScaledTensor) -> Array:
 
 
 def _expected(key: CheckKey, sums: int, x: ScaledTensor, shape: Shape) -> Array:
-    """The sums of an exact result of `shape`: what each kernel position makes of the input, shifted and added."""
+    """Return the sums of an exact result of `shape`, by shifting and adding each kernel position's response."""
     batch, channels, *sizes = x.values.shape
     window = key.window
     responses = _summed(key.filters[:sums].reshape(-1, channels), x).reshape(sums, *window.kernel, batch, *sizes)
@@ -107,7 +107,7 @@ def _expected(key: CheckKey, sums: int, x: ScaledTensor, shape: Shape) -> Array:
 
 
 def _shifts(window: Window, spatial: int, inputs: int, outputs: int) -> list[tuple[int, slice, slice]]:
-    """Along one axis: each kernel position, the inputs that it reads outside the padding, and the outputs it feeds."""
+    """Return, along one axis, each kernel position with the unpadded inputs it reads and the outputs it feeds."""
     stride, shifts = window.strides[spatial], []
     for position in range(window.kernel[spatial]):
         offset = position * window.dilations[spatial] - window.pads[spatial]

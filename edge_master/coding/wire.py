@@ -23,7 +23,7 @@ class NotFinite(WrongResult):
 
 
 def to_wire(x: Array, wire: Wire) -> tuple[Array, ...]:
-    """The arrays that carry float32 (batch, channels, height, width), which may be a view."""
+    """Return the arrays that carry `x`, a float32 (batch, channels, height, width) array or view."""
     if wire == "f32":
         return (np.ascontiguousarray(x),)
     out = np.empty(x.shape, np.int16)
@@ -53,7 +53,7 @@ def from_wire(arrays: Sequence[Array], wire: Wire, out: Array) -> None:
 
 
 def check_tensor(arrays: Sequence[Array], wire: Wire, shape: Shape) -> None:
-    """Raises WrongResult unless the arrays carry a finite tensor of this shape."""
+    """Raise WrongResult unless the arrays carry a finite tensor of this shape."""
     if wire != "i16":
         check_result(arrays, [(WIRE_TYPES[wire], shape)])
         return
@@ -63,6 +63,7 @@ def check_tensor(arrays: Sequence[Array], wire: Wire, shape: Shape) -> None:
 
 
 def check_result(arrays: Sequence[Array], specs: Sequence[ArraySpec]) -> None:
+    """Raise WrongResult unless the arrays are finite and have these dtypes and shapes."""
     if len(arrays) != len(specs):
         raise WrongResult(f"it returned {len(arrays)} arrays in place of {len(specs)}")
     for array, (dtype, shape) in zip(arrays, specs, strict=True):

@@ -1,4 +1,4 @@
-"""What an experiment hands back, and its files."""
+"""An experiment's results, and the CSV and PNG files that they are saved as."""
 
 import csv
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ class Findings:
 
 
 def column(rows: Sequence[Row], name: str, **where: object) -> list[Any]:
-    """One column of the rows that have these values."""
+    """Return one column of the rows that have these values."""
     return [row[name] for row in rows if all(row[key] == value for key, value in where.items())]
 
 

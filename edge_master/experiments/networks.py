@@ -1,4 +1,4 @@
-"""The convolutions of the paper's three networks, and numbers to put through them."""
+"""The convolutions of the paper's three networks, with seeded inputs and filters for them."""
 
 import math
 from dataclasses import dataclass
@@ -32,21 +32,21 @@ class Layer:
         return output_shape(self.window, self.input_shape, self.filters)
 
     def operands(self, wire: Wire) -> tuple[Array, Array]:
-        """A standard normal input, and normal filters of He's scale, which give outputs a variance of about 2."""
+        """Return a standard normal input and He-scaled normal filters, which give outputs a variance of about 2."""
         random = np.random.default_rng(0)
         x = random.standard_normal(self.input_shape)
         weight = random.normal(0, math.sqrt(2 / math.prod(self.weight_shape[1:])), self.weight_shape)
         return x.astype(WIRE_TYPES[wire]), weight.astype(WIRE_TYPES[wire])
 
     def cheapest_crme(self, agents: int, needed: int) -> Code:
-        """With the split that the paper's cost model prefers, among those no finer than the layer."""
+        """Return the CRME code whose split the paper's cost model prefers, among those no finer than the layer."""
         splits = splits_for("crme", agents, needed)
         fitting = (split for split in splits if split.slabs <= self.output_shape[2] and split.groups <= self.filters)
         return make_code("crme", agents, best_split(self.window, self.input_shape, self.filters, fitting))
 
 
 def convolutions(model: str) -> list[Layer]:
-    """From the card of one of MODELS."""
+    """Return the convolutions of one of MODELS, read from its card."""
     card = read_card(card_paths()[model])
     assert isinstance(card.network, Chain)
     shape: Shape = (1, len(card.preprocessing["mean"]), *card.preprocessing["size"])

@@ -30,7 +30,7 @@ LANDSCAPE_BLOCKS = 32
 
 
 def run(quick: bool) -> Findings:
-    """It takes a moment, so the quick form is the whole."""
+    """Calculate the whole table. That takes only a moment, so `quick` changes nothing."""
     rows: list[Row] = []
     compared: list[Row] = []
     for model in MODELS:
@@ -43,12 +43,12 @@ def run(quick: bool) -> Findings:
 
 
 def table_layers(model: str) -> list[Layer]:
-    """For VGG-16, the first layer of each block."""
+    """Return the layers that Table IV lists, which for VGG-16 are the first of each block."""
     return [layer for layer in convolutions(model) if "_" not in layer.name or layer.name.endswith("_1")]
 
 
 def methods(layer: Layer, needed: int) -> Iterator[Row]:
-    """Values that one agent is sent, returns and stores, with the overlap and padding that it really gets."""
+    """Yield a row for each method: the values that one agent is sent, returns and stores, with overlap and padding."""
     depth = math.prod(layer.weight_shape[1:])
 
     def counted(method: str, parts: object, sent: int, returned: int, stored: int) -> Row:
@@ -73,7 +73,7 @@ def methods(layer: Layer, needed: int) -> Iterator[Row]:
 
 
 def _feasible(blocks: int) -> list[Split]:
-    """Each side is 1 or even."""
+    """Return the splits into this many blocks that CRME allows, in which each side is 1 or even."""
     splits = (Split(slabs, blocks // slabs) for slabs in range(1, MOST_SLABS + 1) if blocks % slabs == 0)
     return [split for split in splits if all(side == 1 or side % 2 == 0 for side in split)]
 

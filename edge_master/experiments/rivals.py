@@ -10,7 +10,7 @@ from edge_master.coding.terms import Array, Split
 
 
 def crme(agents: int, needed: int) -> Code:
-    """An agent takes two slabs and two groups, so each side is cut twice as finely as for the others."""
+    """The paper's code. An agent takes two slabs and two groups, so each side is cut twice as finely as usual."""
     slabs, groups = _squarest(needed)
     return make_code("crme", agents, Split(2 * slabs, 2 * groups))
 
@@ -37,7 +37,7 @@ def random_khatri_rao(agents: int, needed: int) -> Code:
 
 
 def systematic(agents: int, needed: int) -> Code:
-    """One side is cut, as the planner does on large clusters."""
+    """The product's default code, with only one side cut, as the planner chooses on large clusters."""
     return make_code("systematic", agents, Split(1, needed))
 
 
@@ -56,6 +56,6 @@ def _squarest(blocks: int) -> Split:
 
 
 def _degrees(blocks: int) -> tuple[Array, Array]:
-    """A column for the slabs and one for the groups, such that every block has a sum of its own."""
+    """Return a column of degrees for the slabs and one for the groups, such that each block's sum is distinct."""
     slabs, groups = _squarest(blocks)
     return np.arange(slabs)[:, None], slabs * np.arange(groups)[:, None]

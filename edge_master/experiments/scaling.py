@@ -27,7 +27,7 @@ def run(quick: bool) -> Findings:
 
 
 def _measure(cluster: ClusterHandle, agents: int, alone: dict[Layer, Timed]) -> Row:
-    """Times and traffic are means over the layers."""
+    """Return the row for this many agents. Its times and traffic are means over the layers."""
     log.info("n = %d", agents)
     codes = [layer.cheapest_crme(agents, agents - TOLERATE) for layer in alone]
     rounds, shares = [], []

@@ -40,10 +40,11 @@ def run(quick: bool) -> Findings:
 
 
 def worst_and_median(code: Code, samples: int) -> tuple[Survivors, Survivors]:
-    """Over every set of survivors if there are at most `samples`; else the median is over that many random sets.
+    """Return the worst and the median set of survivors, by condition number.
 
-    The worst is then the worst found: of those and of every run of neighbours, after as many tries at making it worse
-    by exchanging one survivor.
+    Every set is rated if there are at most `samples`. Otherwise the median is over that many random sets, and the worst
+    is the worst found: among those and every run of neighbours, after `samples` tries at making it worse by exchanging
+    one survivor.
     """
     agents, needed, random = code.agents, code.needed, np.random.default_rng(0)
 
@@ -86,7 +87,7 @@ def _measure(layer: Layer, code: Code, samples: int) -> Row:
 
 
 def _errors(layer: Layer, code: Code, wire: Wire, sets: Sequence[Survivors]) -> list[float]:
-    """The MSE against one node when each set answers. The agents' subgraphs run in this process."""
+    """Return the MSE against one node when each set answers. The agents' subgraphs run in this process."""
     x, weight = layer.operands(wire)
     codec = LayerCodec(weight, None, layer.window, code, 2, wire, guard=False)
     tasks = codec.start(x)

@@ -32,7 +32,7 @@ def run(quick: bool) -> Findings:
         expected = [one_node(layer, "f32", cluster.fleet.clock).output for layer in layers]
         # Help goes first: the gateway would remember the long stalls of the other half, and not wait for those agents.
         for helped in (True, False):
-            dice = random.Random(0)  # the same stragglers in both halves
+            rng = random.Random(0)  # the same stragglers in both halves
             with ExitStack() as stack:
                 trials = [
                     stack.enter_context(
@@ -46,7 +46,7 @@ def run(quick: bool) -> Findings:
                     log.info("%d stragglers of %g s, %s help", count, delay, "with" if helped else "without")
                     rounds, errors = [], []
                     for trial, output in [*zip(trials, expected, strict=True)] * (REPEATS if count <= tolerate else 1):
-                        with _stopped(cluster.simulation, dice.sample(range(agents), count), delay):
+                        with _stopped(cluster.simulation, rng.sample(range(agents), count), delay):
                             rounds.append(trial.round())
                         trial.settle()
                         errors.append(mean_squared_error(rounds[-1].output, output))
@@ -70,7 +70,7 @@ def run(quick: bool) -> Findings:
 
 @contextmanager
 def _stopped(simulation: Simulation, agent_indices: Sequence[int], seconds: float) -> Iterator[None]:
-    """Stop these agents for so long, or until the block ends. A fault could not move from round to round."""
+    """Stop these agents for `seconds`, or until the block ends. Unlike an injected fault, this can move each round."""
 
     def thaw() -> None:
         for agent_index in agent_indices:

@@ -1,4 +1,4 @@
-"""Learn types and shapes from ONNX Runtime, which knows its own operators too, without copying large weights."""
+"""Types and shapes from ONNX Runtime, which knows its own operators too, found without copying large weights."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -16,7 +16,7 @@ INLINE_BYTES = 1024
 
 
 def with_graph(header: onnx.ModelProto, graph: onnx.GraphProto) -> bytes:
-    """The bytes of a model that has the header's versions, opsets and functions. Equal models give equal bytes."""
+    """Serialise the graph as a model with the header's versions, opsets and functions, deterministically."""
     model = onnx.ModelProto(
         ir_version=header.ir_version, opset_import=header.opset_import, functions=header.functions, graph=graph
     )
@@ -24,11 +24,12 @@ def with_graph(header: onnx.ModelProto, graph: onnx.GraphProto) -> bytes:
 
 
 def untyped(names: Iterable[str]) -> list[onnx.ValueInfoProto]:
+    """Declare values by name alone, so that ONNX Runtime infers their types."""
     return [onnx.ValueInfoProto(name=name) for name in names]
 
 
 def shape_equivalent(node: onnx.NodeProto) -> onnx.NodeProto:
-    """A node whose inferred shapes are the ones that `node` gives when run. Its values may differ.
+    """Return a node whose inferred shapes are those that `node` gives when it runs. Its values may differ.
 
     Before opset 22, inference counts a last ceil_mode window that starts in the padding, and ONNX Runtime does not.
     """
@@ -56,9 +57,9 @@ def analysis_session(
     fold: bool,
     hints: Iterable[onnx.ValueInfoProto] = (),
 ) -> OrtSession:
-    """A session in which large weights are further inputs.
+    """Open a session in which large weights are declared as further inputs, and so are never copied.
 
-    With `fold`, ONNX Runtime works out the constants, and so sees through shapes that are computed from other shapes.
+    With `fold`, ONNX Runtime folds constants, and so infers shapes that are computed from other shapes.
     """
     graph = onnx.GraphProto(name="analysis", node=nodes, input=inputs, output=outputs, value_info=hints)
     for name, array in weights.items():

@@ -16,7 +16,7 @@ from edge_master.graph.nodes import STANDARD_DOMAINS, attribute, is_standard, op
 
 OLDEST_OPSET = 7  # before it, element-wise operators broadcast by other rules
 
-# None has a step (Floor, Sign, ThresholdedRelu...), where a change in the last bit could change the result wholly.
+# Discontinuous operators such as Floor and Sign are left out: a change in the last bit could change their result.
 _ELEMENTWISE = frozenset(
     {"Relu", "LeakyRelu", "PRelu", "Clip", "Elu", "Selu", "Celu", "Gelu", "Mish", "Softplus", "Softsign"}
     | {"Sigmoid", "HardSigmoid", "Swish", "HardSwish", "Tanh", "Erf", "Exp", "Sqrt", "Abs", "Neg", "Identity"}
@@ -43,7 +43,10 @@ class FootprintKind(Enum):
 
 @dataclass(frozen=True)
 class Footprint:
-    """Along each axis, output pixel i reads `span` pixels from (i * stride - leading pad) // factor onwards."""
+    """The input pixels that a node reads for each pixel of its output.
+
+    Along each axis, output pixel i reads `span` pixels from (i * stride - leading pad) // factor onwards.
+    """
 
     kind: FootprintKind
     spans: tuple[int, int] = (1, 1)
@@ -52,7 +55,7 @@ class Footprint:
     factors: tuple[int, int] = (1, 1)
 
     def read(self, regions: Array) -> Array:
-        """For (..., 4) regions of the output, those of the input, which run past its edges where there is padding."""
+        """Return the input regions for (..., 4) output regions. They run past the edges where there is padding."""
         if self.kind is FootprintKind.POINTWISE:
             return regions
         scale, shift, divisor = self._terms
@@ -71,7 +74,7 @@ _POINTWISE = Footprint(FootprintKind.POINTWISE)
 
 
 def find_footprint(model: Model, index: int, shapes: Mapping[str, Shape]) -> Footprint | None:
-    """None unless it is certain that the node gives the same values on a tile as on the whole."""
+    """Return the node's footprint, or None unless it certainly gives the same values on a tile as on the whole."""
     if not _works_on_feature_maps(model, index, shapes):
         return None
     node = model.nodes[index]
@@ -95,7 +98,7 @@ def find_footprint(model: Model, index: int, shapes: Mapping[str, Shape]) -> Foo
 
 
 def has_unreliable_shape(node: onnx.NodeProto) -> bool:
-    """Whether this is a pool to which shape inference may give another size than ONNX Runtime does when it runs."""
+    """Return whether the node is a pool whose inferred size may differ from the size that ONNX Runtime gives it."""
     dilated = any(step > 1 for step in attribute(node, "dilations", ()))
     automatic = attribute(node, "auto_pad", b"").startswith(b"SAME")
     is_pool = is_standard(node, "MaxPool", "AveragePool", "LpPool")
@@ -103,7 +106,7 @@ def has_unreliable_shape(node: onnx.NodeProto) -> bool:
 
 
 def _works_on_feature_maps(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
-    """Whether the node turns float32 4-D values into others, well away from any quantised part of the model."""
+    """Return whether the node maps float32 4-D values to others, outside every quantised part of the model."""
     node, reads = model.nodes[index], model.reads(index)
     if node.domain not in STANDARD_DOMAINS or model.opset < OLDEST_OPSET or not reads:
         return False
@@ -139,7 +142,7 @@ def _is_pointwise(model: Model, node: onnx.NodeProto) -> bool:
 
 
 def _attribute_or_input(model: Model, node: onnx.NodeProto, name: str, position: int) -> list[float]:
-    """A list that old opsets give as an attribute and new ones as an input. Empty if it is absent."""
+    """Return a list that old opsets give as an attribute and new ones as an input. It is empty if absent."""
     given = optional_input(node, position)
     values: list[float] = np.ravel(model.weights[given] if given else attribute(node, name, ())).tolist()
     return values

@@ -1,4 +1,4 @@
-"""Which nodes can be coded, each seen as a 2-D convolution."""
+"""The layers that can be coded, each described as a 2-D convolution, and the reasons why others cannot."""
 
 import math
 from dataclasses import dataclass, field
@@ -55,7 +55,10 @@ _NEVER_CODED = {
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """output = unfold(convolve(fold(input), weight, window) + bias). A dense layer is a 1×1 convolution of rows."""
+    """A Conv, Gemm or MatMul node as output = unfold(convolve(fold(input), weight, window) + bias).
+
+    A dense layer is a 1×1 convolution, with each row of its input as one item of the batch.
+    """
 
     index: int
     name: str
@@ -70,7 +73,7 @@ class Linear:
 
     @property
     def nodes(self) -> range:
-        """With the Relu, which costs next to nothing while decoding."""
+        """The layer's node and its Relu, if it has one. The decoder applies the Relu at almost no cost."""
         return range(self.index, self.index + 1 + bool(self.rectified))
 
     def folded_shape(self, shape: Shape) -> Shape:
@@ -80,11 +83,11 @@ class Linear:
         return (math.prod(rows), channels, 1, 1)
 
     def fold(self, x: Array) -> Array:
-        """The layer's input as (batch, channels, height, width)."""
+        """Return the layer's input as (batch, channels, height, width)."""
         return (x.T if self.transposed else x).reshape(self.folded_shape(x.shape)) if self.dense else x
 
     def unfold(self, y: Array, x_shape: Shape) -> Array:
-        """The convolution's result as the layer's output. `x_shape` is that of the input before folding."""
+        """Return the convolution's result in the layer's output shape. `x_shape` is the input's before folding."""
         rows = x_shape[1:] if self.transposed else x_shape[:-1]
         return y.reshape(*rows, len(self.weight)) if self.dense else y
 
@@ -93,7 +96,7 @@ _LAYERS: WeakKeyDictionary[Model, dict[int, Linear | Uncodable]] = WeakKeyDictio
 
 
 def linear_layer(model: Model, index: int) -> Linear | Uncodable | None:
-    """The layer; or why it stays on the gateway; or None if the node is no convolution or dense layer.
+    """Return the node as a codable layer, or why it is not one, or None if it is no convolution or dense layer.
 
     The model can always be cut just before and just after a layer that is returned.
     """
@@ -155,6 +158,7 @@ def _layer(model: Model, index: int) -> Linear | Uncodable:
 
 
 def _rectified(model: Model, index: int) -> str:
+    """Return the output of a Relu that follows the node and can be applied while decoding, or "" if none does."""
     if model.index.only_reader(model.nodes[index].output[0]) != index + 1:
         return ""
     follower = model.nodes[index + 1]

@@ -1,4 +1,4 @@
-"""From an .onnx file or its bytes to a Model, or to one line that says why not."""
+"""Load an .onnx file or its bytes as a normalised Model."""
 
 import math
 import os
@@ -36,7 +36,10 @@ _OLDEST_IR = 4
 
 
 def load_model(source: str | os.PathLike[str] | bytes) -> Model:
-    """A file is named after its stem, and bytes "model"."""
+    """Load and normalise a model, or raise a one-line ModelError that says why it cannot be used.
+
+    The model's name is the file's stem, or "model" if it is given as bytes.
+    """
     origin = source if isinstance(source, bytes) else Path(source)
     label, name = ("the model", "model") if isinstance(origin, bytes) else (str(origin), origin.stem)
     try:
@@ -53,7 +56,7 @@ def load_model(source: str | os.PathLike[str] | bytes) -> Model:
 
 
 def _read(origin: Path | bytes) -> tuple[RawGraph, Metadata]:
-    """Nothing returned refers to the parsed file, which would keep a second copy of the weights alive."""
+    """Parse the file. Nothing returned refers to the parsed message, which holds a second copy of the weights."""
     folder = origin.parent if isinstance(origin, Path) else None
     proto = _parse(origin)
     graph = proto.graph
@@ -120,7 +123,7 @@ def _check_size(size: int) -> None:
 
 
 def _check_versions(proto: onnx.ModelProto) -> None:
-    """ONNX Runtime does not publish its newest versions, so they are found by trial."""
+    """Refuse versions too new for ONNX Runtime. It does not publish its limits, so they are found by trial."""
     _check_version("IR version", proto.ir_version, _OLDEST_IR, lambda version: _opens(version, {}))
     for opset in proto.opset_import:
         what = f"{opset.domain} opset".strip()
@@ -149,7 +152,7 @@ def _opens(ir_version: int, opsets: dict[str, int]) -> bool:
 
 
 def _bare_copies(nodes: Iterable[onnx.NodeProto]) -> list[onnx.NodeProto]:
-    """Without the stack traces that exporters attach, which would otherwise travel to the agents."""
+    """Copy the nodes without the stack traces that exporters attach, which would otherwise travel to the agents."""
     copies = list(onnx.GraphProto(node=nodes).node)
     for node in nested(copies):
         node.ClearField("doc_string")

@@ -32,13 +32,13 @@ _MATMULS = ("MatMul", "MatMulInteger", "QLinearMatMul", "MatMulIntegerToFloat", 
 
 
 def is_native(dtype: np.dtype[Any]) -> bool:
-    """Whether numpy has this type of its own. ONNX Runtime takes and returns no other (bfloat16, int4...)."""
+    """Return whether numpy has this type itself. ONNX Runtime takes and returns no other, such as bfloat16."""
     return dtype.isbuiltin == 1
 
 
 @dataclass(frozen=True)
 class ValueSpec:
-    """As ONNX Runtime's NodeArg. An empty shape is that of a scalar, or of a value of unknown rank."""
+    """A value's name, type and shape, as in ONNX Runtime's NodeArg. An empty shape is a scalar or an unknown rank."""
 
     name: str
     type: str
@@ -46,7 +46,7 @@ class ValueSpec:
 
     @property
     def dtype(self) -> np.dtype[Any] | None:
-        """None for a sequence, a map or an optional value."""
+        """The tensor's element type, or None for a sequence, a map or an optional value."""
         element = _parse_type(self.type).tensor_type.elem_type
         return helper.tensor_dtype_to_np_dtype(element) if element else None
 
@@ -57,7 +57,7 @@ class ValueSpec:
         return dtype is not None and is_native(dtype)
 
     def declare(self, shape: Sequence[int | str | None] | None = None) -> onnx.ValueInfoProto:
-        """The value as a graph's input or output: of this shape, or else of its own rank and any sizes."""
+        """Declare the value as a graph's input or output, with this shape or else its own rank and free sizes."""
         value = onnx.ValueInfoProto(name=self.name, type=_parse_type(self.type))
         if shape is None and len(self.shape) == 1 and isinstance(self.shape[0], int):
             shape = (self.shape[0],)  # Resize, for one, takes a rank from the length of a vector of sizes
@@ -69,7 +69,7 @@ class ValueSpec:
 
 @dataclass(frozen=True)
 class Metadata:
-    """As ONNX Runtime's ModelMetadata."""
+    """A model's metadata, with the fields of ONNX Runtime's ModelMetadata."""
 
     producer_name: str
     graph_name: str
@@ -82,7 +82,10 @@ class Metadata:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`nodes` are in running order, and all are needed. Nothing here may be changed, the weights included."""
+    """A normalised model. Its nodes are in running order, and the outputs need them all.
+
+    Nothing in it may be changed, the weights included.
+    """
 
     name: str
     nodes: tuple[onnx.NodeProto, ...] = field(repr=False)
@@ -95,7 +98,7 @@ class Model:
 
     @cached_property
     def digest(self) -> str:
-        """A key for caches. Weights enter by their CRC, which is far faster than SHA-256 on a small board."""
+        """The model's key in caches. Weights enter by their CRC, which is far faster than SHA-256 on a small board."""
         graph = onnx.GraphProto(node=self.nodes, input=self.header.graph.input, output=self.header.graph.output)
         digest = hashlib.sha256(with_graph(self.header, graph))
         for name, array in sorted(self.weights.items()):
@@ -119,19 +122,22 @@ class Model:
         return self.weights[name].dtype if name in self.weights else self.values[name].dtype
 
     def reads(self, index: int) -> tuple[str, ...]:
-        """The values other than weights that a node needs, with those that its bodies capture."""
+        """Return the values other than weights that a node reads, including those that its bodies capture."""
         return self._reads[index]
 
     def can_cut(self, position: int) -> bool:
-        """Whether nodes[:position] and nodes[position:] can run in different sessions, to the same effect."""
+        """Return whether nodes[:position] and nodes[position:] give the same results in separate sessions."""
         return self._cuttable[position]
 
     def shapes(self, input_shapes: Mapping[str, Shape]) -> Mapping[str, Shape]:
-        """The shape of every tensor, weights included, unless it depends on data. InputError if none can fit."""
+        """Return the shape of every tensor and weight, except those that depend on data.
+
+        Raises InputError if the model cannot take inputs of these shapes.
+        """
         return self._cached_shapes(tuple(sorted((name, tuple(shape)) for name, shape in input_shapes.items())))
 
     def macs(self, index: int, shapes: Mapping[str, Shape]) -> int:
-        """Multiply-adds of a convolution or matrix product; 0 for other nodes, and where a shape is unknown."""
+        """Return the multiply-adds of a convolution or matrix product, and 0 for other nodes or unknown shapes."""
         node = self.nodes[index]
         try:
             if node.op_type in _CONVOLUTIONS:
@@ -148,7 +154,7 @@ class Model:
         return 0
 
     def nominal_shapes(self) -> dict[str, Shape]:
-        """Shapes of the tensor inputs to plan for before any frame is seen: one picture of the usual size."""
+        """Return the input shapes to plan for before any frame is seen: one picture of the usual size."""
         stated = [int(side) for side in re.findall(r"\d+", self.meta.custom_metadata_map.get("imgsz", ""))]
         sides = (stated[0], stated[-1]) if len(stated) in (1, 2) and all(stated) else (NOMINAL_SIDE, NOMINAL_SIDE)
         ranked = {value.name for value in self.header.graph.input if value.type.tensor_type.HasField("shape")}
@@ -209,7 +215,7 @@ class Model:
         return shapes
 
     def _channels(self, name: str) -> int:
-        """The channels that a convolution reading this value expects, or else those of a colour picture."""
+        """Return the channels that a convolution reading this value expects, or else those of a colour picture."""
         for node in (self.nodes[index] for index in self.index.readers(name)):
             if is_standard(node, "Conv") and node.input[1] in self.weights:
                 return int(self.weights[node.input[1]].shape[1] * attribute(node, "group", 1))
@@ -229,7 +235,7 @@ def _nominal(shape: list[int | str | None], channels: int, sides: tuple[int, int
 
 @lru_cache(256)
 def _parse_type(text: str) -> onnx.TypeProto:
-    """From ONNX Runtime's spelling, such as "seq(map(int64,tensor(float)))"."""
+    """Parse a type as ONNX Runtime spells it, such as "seq(map(int64,tensor(float)))"."""
     kind, _, inner = text.removesuffix(")").partition("(")
     if kind == "seq":
         return helper.make_sequence_type_proto(_parse_type(inner))

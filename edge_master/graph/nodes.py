@@ -21,12 +21,12 @@ def attribute(node: onnx.NodeProto, name: str, default: Any) -> Any:
 
 
 def optional_input(node: onnx.NodeProto, position: int) -> str:
-    """The input's name, or "" whether it was left blank or left off."""
+    """Return the name of a node's input, or "" if it was left blank or left off."""
     return node.input[position] if position < len(node.input) else ""
 
 
 def bodies(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
-    """The graphs inside an If, Loop or Scan."""
+    """Yield the graphs inside an If, Loop or Scan."""
     for item in node.attribute:
         if item.HasField("g"):
             yield item.g
@@ -34,7 +34,7 @@ def bodies(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
 
 
 def nested(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.NodeProto]:
-    """The nodes and those in their bodies, at any depth."""
+    """Yield the nodes and those in their bodies, at any depth."""
     for node in nodes:
         yield node
         for body in bodies(node):
@@ -42,7 +42,7 @@ def nested(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.NodeProto]:
 
 
 def needs(node: onnx.NodeProto) -> tuple[str, ...]:
-    """Every value that the node reads, once each, with those that its bodies capture from outside."""
+    """Return each value that the node reads, once, including those that its bodies capture from outside."""
     names = list(node.input)
     for body in bodies(node):
         own = {value.name for value in body.input} | {tensor.name for tensor in body.initializer}

@@ -1,4 +1,7 @@
-"""Small rewrites that keep a graph's results, and leave its linear layers with plain weights."""
+"""The normalising passes, which keep a graph's results and leave its linear layers with plain weights.
+
+A pass takes a RawGraph and returns a new one. `load.py` runs them in order.
+"""
 
 from collections import ChainMap
 from collections.abc import Mapping
@@ -37,7 +40,7 @@ _LITERALS = {"float": np.float32, "int": np.int64, "string": object}
 
 @dataclass(frozen=True, eq=False)
 class RawGraph:
-    """A graph on its way to becoming a Model. `header` declares the inputs and outputs, and holds no node."""
+    """A graph that is being normalised into a Model. `header` declares the inputs and outputs, and holds no node."""
 
     header: onnx.ModelProto
     nodes: list[onnx.NodeProto]
@@ -80,7 +83,7 @@ def lift_constants(raw: RawGraph) -> RawGraph:
 
 
 def foldable(raw: RawGraph, values: Mapping[str, ValueSpec]) -> list[onnx.NodeProto]:
-    """The nodes of a pruned graph that give the same plain tensors on every run."""
+    """Return the nodes of a pruned graph that give the same plain tensors on every run."""
     known = {name for name, array in raw.weights.items() if is_native(array.dtype)}
     nodes = []
     for node in raw.nodes:

@@ -1,4 +1,4 @@
-"""From tiles of a node's output back to the regions that they need of earlier values: geometry, with no arithmetic.
+"""The geometry of tiles: which regions of earlier values a tile of a node's output needs.
 
 A stretch is nodes[first..last], of which only the output of nodes[last] is needed elsewhere. A region is a half-open
 rectangle of a (batch, channels, height, width) value, with all its channels and the whole batch.
@@ -26,22 +26,25 @@ class Region(NamedTuple):
     right: int
 
     def of(self, array: Array) -> Array:
-        """A view of this region of a 4-D array."""
+        """Return a view of this region of a 4-D array."""
         return array[:, :, self.top : self.bottom, self.left : self.right]
 
 
 @dataclass(frozen=True, eq=False)
 class StretchRegions:
-    """What the tiles of one stretch need. Arrays are (tiles, 4), shared between stretches and not to be changed."""
+    """The regions that each tile of one stretch needs.
 
-    first: int
+    The arrays are (tiles, 4). Longer stretches reuse them, so they must not be changed.
+    """
+
+    first: int  # the stretch's first node
     made: Array  # of the output of nodes[first]: the bounding box of what its readers need
     inputs: Mapping[str, Array]  # of each value that the stretch reads from outside
 
 
 @dataclass(frozen=True, eq=False)
 class TileableNode:
-    """A tileable node at known shapes."""
+    """A node that can run on a tile, with its geometry at known shapes."""
 
     footprint: Footprint
     highest: Mapping[str, Array]  # for each value read, the largest top, bottom, left and right
@@ -49,17 +52,20 @@ class TileableNode:
     needed_until: tuple[int, ...]  # for each output, its last reader; past every node if the model returns it
 
     def needs(self, made: Array) -> dict[str, Array]:
-        """The regions to read, clipped to each value but never empty, so that a side of 1 is broadcast as before."""
+        """Return the regions of each input that the regions `made` of the output need.
+
+        They are clipped to the input but never empty, so that a side of 1 is still broadcast.
+        """
         read = np.maximum(self.footprint.read(made), _LOWEST)
         return {name: np.minimum(read, highest) for name, highest in self.highest.items()}
 
 
-# Planning asks about the same shapes many times in a row, so each model keeps the layers of its latest.
+# Planning asks about the same shapes many times in a row, so the analysis of each model's latest shapes is kept.
 _LATEST: WeakKeyDictionary[Model, tuple[Mapping[str, Shape], list[TileableNode | None]]] = WeakKeyDictionary()
 
 
 def tileable_nodes(model: Model, shapes: Mapping[str, Shape]) -> list[TileableNode | None]:
-    """One entry per node: None where it is not tileable. `shapes` comes from `Model.shapes`."""
+    """Return an entry for each node, which is None if the node is not tileable. `shapes` is from `Model.shapes`."""
     known = _LATEST.get(model)
     if known is None or known[0] is not shapes:
         known = _LATEST[model] = shapes, _analyse_nodes(model, shapes)
@@ -71,7 +77,7 @@ def tileable(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
 
 
 def walk_back(model: Model, shapes: Mapping[str, Shape], last: int, tiles: Array) -> Iterator[StretchRegions]:
-    """The stretch of ever longer stretches that end at `last`, for (tiles, 4) non-empty regions of its output.
+    """Yield the regions of ever longer stretches that end at `last`, for (tiles, 4) non-empty tiles of its output.
 
     It stops before a node that is not tileable, or that makes a value needed after `last`. Along one axis:
 

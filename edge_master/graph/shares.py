@@ -13,10 +13,11 @@ _HEADER = new_header(opset=21)
 
 
 def share_graph(filters: Array, window: Window, *, dense: bool, wire: Wire, named: bool = True) -> Subgraph:
-    """Convolve (batch, channels, height, width) with the filters, for any batch and size, adding no bias.
+    """Return the graph that convolves (batch, channels, height, width) with the filters, and adds no bias.
 
-    A dense layer's height and width are 1. With i16, the input and the output are each a pair (int16, scales).
-    The bytes depend on the arguments alone, so agents and layers with equal filters share one graph.
+    It takes any batch and size; a dense layer's height and width are 1. With i16, the input and the output are each a
+    pair (int16, scales). The bytes depend on the arguments alone, so equal filters give one graph, whatever the agent
+    or layer. `named` is as for `assemble`.
     """
     builder = GraphBuilder(_HEADER)
     element = TensorProto.DOUBLE if wire == "f64" else TensorProto.FLOAT

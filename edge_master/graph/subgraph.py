@@ -23,7 +23,10 @@ _HASHES: WeakKeyDictionary[Model, dict[str, str]] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class Subgraph:
-    """`blobs` are the graph's external data, by location: the SHA-256 of their bytes, if it is meant for an agent."""
+    """A serialised ONNX model, and its external data as `blobs` by location.
+
+    In a subgraph that is meant for an agent, a blob's location is the SHA-256 of its bytes.
+    """
 
     onnx: bytes = field(repr=False)
     blobs: Mapping[str, Array] = field(repr=False)
@@ -80,11 +83,10 @@ def assemble(
 
 
 def cut(model: Model, indices: Sequence[int], *, named: bool = True, sized: bool = False) -> Subgraph:
-    """The graph of these nodes. Its outputs are the values that other nodes or the model's outputs need.
+    """Return the subgraph of these nodes. Its outputs are the values that other nodes read or the model returns.
 
-    Without `named`, no weight is hashed: the graph is for the gateway alone, and its digest does not cover its blobs.
-    With `sized`, inputs keep the sizes that the model fixes. Such a graph cannot take a tile, but ONNX Runtime can
-    fuse more of its residual sums, as it does in the whole model.
+    `named` is as for `assemble`. With `sized`, inputs keep the sizes that the model fixes. Such a graph cannot take a
+    tile, but ONNX Runtime can fuse more of its residual sums, as it does in the whole model.
     """
     builder = model.builder()
     builder.append(*(model.nodes[index] for index in sorted(set(indices))))
@@ -96,7 +98,7 @@ def cut(model: Model, indices: Sequence[int], *, named: bool = True, sized: bool
 
 
 def save(subgraph: Subgraph, path: str | os.PathLike[str]) -> None:
-    """Write the graph and, beside it, its blobs. Graphs that share a folder must be named ones."""
+    """Write the graph and, beside it, its blobs. Graphs saved in one folder must be `named`, or their blobs clash."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     for location, array in subgraph.blobs.items():

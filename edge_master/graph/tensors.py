@@ -1,4 +1,4 @@
-"""ONNX tensors as arrays, wherever and however the file keeps them."""
+"""Read ONNX tensors as arrays, whether the file keeps them inline, sparse or as external data."""
 
 import math
 import os
@@ -15,13 +15,13 @@ from edge_master.graph.nodes import bodies, nested
 
 
 def stated_bytes(tensor: onnx.TensorProto | onnx.SparseTensorProto) -> int:
-    """What the tensor will take as an array, found without reading it."""
+    """Return the bytes that the tensor will take as an array, without reading it."""
     element = tensor.data_type if isinstance(tensor, onnx.TensorProto) else tensor.values.data_type
     return abs(math.prod(tensor.dims)) * helper.tensor_dtype_to_np_dtype(element).itemsize
 
 
 def to_array(tensor: onnx.TensorProto | onnx.SparseTensorProto, folder: Path | None) -> Array:
-    """`folder` holds the model's external data; a model given as bytes has none."""
+    """Return the tensor as a dense array. `folder` holds the external data; a model given as bytes has none."""
     if isinstance(tensor, onnx.TensorProto):
         if tensor.data_location != onnx.TensorProto.EXTERNAL:
             return numpy_helper.to_array(tensor)
@@ -35,7 +35,7 @@ def to_array(tensor: onnx.TensorProto | onnx.SparseTensorProto, folder: Path | N
 
 
 def held_tensors(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.TensorProto]:
-    """The tensors in the nodes' attributes and bodies."""
+    """Yield the tensors in the nodes' attributes and bodies."""
     for node in nested(nodes):
         for item in node.attribute:
             if item.HasField("t"):

@@ -23,7 +23,7 @@ from edge_master.graph.wire import with_i16
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`subgraph` takes these regions of `inputs` in order, and gives `region` of the stretch's output.
+    """One tile's subgraph, which takes these regions of `inputs` in order and gives `region` of the stretch's output.
 
     On the i16 wire, each input and the output is a pair: values, then scales.
     """
@@ -43,9 +43,10 @@ def tile_graph(
     wire: Wire = "f32",
     named: bool = True,
 ) -> Tile:
-    """`tile` is top, bottom, left and right in the output of nodes[last]; `named` is as for `cut`.
+    """Build the subgraph that computes one tile of the stretch nodes[first..last].
 
-    The graph states no size or position, so tiles that meet the same borders usually have the same bytes.
+    `tile` is top, bottom, left and right in the output of nodes[last], and `named` is as for `assemble`. The graph
+    states no size or position, so tiles that meet the same borders usually have the same bytes.
     """
     region, output = Region(*map(int, tile)), model.nodes[last].output[0]
     count = last - first + 1
@@ -86,7 +87,7 @@ class _TileRewriter:
         self._joined: list[str] = []
 
     def add(self, original: onnx.NodeProto, layer: TileableNode, made: Array) -> None:
-        """Compute at least the (1, 4) region `made` of the node's outputs."""
+        """Add a copy of the node that computes at least the (1, 4) region `made` of its outputs."""
         needs = {name: _only(regions) for name, regions in layer.needs(made).items()}
         inputs = [self.crop(name, needs[name]) if name in needs else name for name in original.input]
         footprint, held = layer.footprint, _only(made)
@@ -119,7 +120,7 @@ class _TileRewriter:
         self._held.update(dict.fromkeys(layer.outputs, held))
 
     def crop(self, name: str, region: Region) -> str:
-        """The name of a value that holds just this region."""
+        """Return the name of a value that holds just this region, adding a Slice if there is none yet."""
         held = self._held[name]
         if region == held:
             return name
@@ -138,7 +139,7 @@ class _TileRewriter:
         return self.builder.graph("tile", declared_inputs, [declared_output], joined)
 
     def _declare(self, name: str) -> onnx.ValueInfoProto:
-        """Two axes share a symbol if they hold the same part of equally long ones."""
+        """Declare a value's shape. Two axes get one symbol if they hold the same range of equally long axes."""
         (batch, channels, height, width), held = self._shapes[name], self._held[name]
         keys = [(0, batch), (2, height, held.top, held.bottom), (3, width, held.left, held.right)]
         batches, *sides = (self._symbols.setdefault(key, f"size{len(self._symbols)}") for key in keys)

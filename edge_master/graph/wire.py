@@ -18,7 +18,7 @@ from edge_master.graph.subgraph import Subgraph
 
 
 def with_i16(subgraph: Subgraph, inputs: Collection[str], outputs: Collection[str]) -> Subgraph:
-    """The same work, with each of these float32 inputs and outputs replaced, in its place, by (int16, scales).
+    """Return the subgraph with each of these float32 inputs and outputs replaced by a pair (int16, scales).
 
     A value is its int16 times the scale of its channel. An output's scale is the channel's largest magnitude over
     32767: zero for a channel of zeros, and not finite if the channel holds a NaN or an infinity, or its sum overflows.

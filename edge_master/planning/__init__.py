@@ -1,1 +1,1 @@
-"""Costs, measurements and the choice of a plan."""
+"""The cost model, and the choice of a plan from a cluster's measurements."""

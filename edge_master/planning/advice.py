@@ -14,6 +14,7 @@ GIGABIT = 940e6 / 8  # bytes/s that gigabit Ethernet carries
 
 
 def advice(model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, plan: Plan) -> list[str]:
+    """Return sentences that say why the plan uses no agent, if so, and which changes would make it faster."""
     if plan.alone is None or not plan.seconds:
         return []
     if not costs.agents:
@@ -21,7 +22,7 @@ def advice(model: Model, shapes: Mapping[str, Shape], options: Options, costs: C
     lines = [] if plan.agent_indices else [f"Agents will not help here: {_cause(costs)}."]
     changes = []
     if costs.link.up < GIGABIT / 2:
-        agents = {agent_index: replace(agent, link=GIGABIT) for agent_index, agent in costs.agents.items()}
+        agents = {index: replace(agent, link=GIGABIT) for index, agent in costs.agents.items()}
         link = replace(
             costs.link, up=GIGABIT, down=GIGABIT, half_duplex=False, round_trip=min(costs.link.round_trip, 2e-3)
         )

@@ -1,4 +1,4 @@
-"""The ways to code one layer on a measured cluster, and what each would take."""
+"""The candidate steps that code one layer on a measured cluster, with their predicted times."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,11 @@ from edge_master.planning.timeline import StageTimes, first_decoded, with_overhe
 def coded_candidates(
     layer: Linear, shape: Shape, options: Options, costs: Costs, load: Workload, teams: Sequence[tuple[int, ...]]
 ) -> Iterator[Candidate]:
-    """`shape` is that of the folded input. Each team lists seats, best first."""
+    """Yield a candidate for each team and split that the options allow.
+
+    `shape` is that of the folded input. A team is a tuple of agent indices, best first, and the last team has every
+    agent.
+    """
     _, _, height, width = output_shape(layer.window, shape, len(layer.weight))
     # An agent that is gone has used up one of the losses to tolerate.
     tolerate = max(0, options.tolerate - costs.absent)
@@ -35,10 +39,10 @@ def coded_candidates(
         for own in (0, 1) if options.code == "systematic" and not options.split else (0,):
             for split in candidate_splits(layer, replace(options, tolerate=tolerate), len(team) + own):
                 code = make_code(options.code, len(team) + own, split)
-                # Filters that differ stay with their seats however agents rank, so that a new plan moves none.
+                # Filters that differ stay with their agents however agents rank, so that a new plan moves none.
                 order = team if split.groups == 1 else sorted(team)
                 ranked = [*order[: code.needed - own], *[GATEWAY] * own, *order[code.needed - own :]]
-                agent_indices = tuple(agent_index for _, agent_index in sorted(zip(code.order, ranked, strict=True)))
+                agent_indices = tuple(agent for _, agent in sorted(zip(code.order, ranked, strict=True)))
                 yield _candidate(layer, shape, code, cut_axis(height, width), agent_indices, options, costs, load)
 
 
@@ -95,7 +99,7 @@ def _candidate(
 
 
 def _chance_of_more(spare: int, stall_rates: Sequence[float]) -> float:
-    """That more agents stall in one round than the code can spare."""
+    """Return the probability that more than `spare` agents stall in one round."""
     chances = np.ones(1)  # by the number that stall
     for rate in filter(None, stall_rates):
         chances = np.convolve(chances, [1 - rate, rate])

@@ -1,4 +1,4 @@
-"""What was measured of a cluster, and the times that follow from it."""
+"""A cluster's measured speeds, and a model's workload, from which the planner predicts times."""
 
 import math
 from collections.abc import Mapping
@@ -18,18 +18,18 @@ _FREE = frozenset(("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity", "Dr
 
 @dataclass(frozen=True)
 class Speed:
-    """Of ONNX Runtime on one device."""
+    """The speed of ONNX Runtime on one device."""
 
-    macs: float  # a second, in convolutions
+    macs: float  # multiply-adds a second, in convolutions
     traffic: float  # bytes of memory a second
 
 
 @dataclass(frozen=True)
 class AgentCosts:
-    speed: Speed  # with every device at work, as they may share cores
+    speed: Speed  # with every device at work, as they may compete for cores
     link: float  # bytes/s with the link to itself
     memory: int  # bytes that its subgraphs may take
-    stall_rate: float = 0.0
+    stall_rate: float = 0.0  # the probability that it stalls in a round
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class GatewayCosts:
 
 @dataclass(frozen=True)
 class LinkCosts:
-    """The gateway's link, which all agents share."""
+    """The gateway's link, which carries the traffic of all agents."""
 
     up: float  # bytes/s to the agents
     down: float
@@ -53,15 +53,21 @@ class LinkCosts:
 
 @dataclass(frozen=True)
 class Costs:
+    """The measurements of a cluster. `absent` counts the agents that could not be measured."""
+
     gateway: GatewayCosts
     link: LinkCosts
-    agents: Mapping[int, AgentCosts]  # by seat, those that answered
+    agents: Mapping[int, AgentCosts]  # by agent index, for those that answered
     absent: int = 0
 
 
 @dataclass(frozen=True)
 class Workload:
-    """Per node. A node's time is its arithmetic plus its memory traffic, scaled so that all add up as measured."""
+    """The work of each node of a model, as arrays with one entry for each node.
+
+    A node's time is its arithmetic plus its memory traffic, times `scale`, which makes the nodes add up to the model's
+    measured time.
+    """
 
     macs: Array
     activations: Array  # bytes read and written
@@ -77,7 +83,7 @@ class Workload:
 
 
 def workload(model: Model, shapes: Mapping[str, Shape], speed: Speed, alone: float) -> Workload:
-    """`alone` is the whole model's measured time at this speed."""
+    """Return the model's workload at these shapes. `alone` is its measured time in seconds at this speed."""
     rows = []
     for index, node in enumerate(model.nodes):
         moved = () if node.op_type in _FREE else (*model.reads(index), *node.output)

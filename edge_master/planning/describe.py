@@ -17,7 +17,7 @@ def _record(model: Model, number: int, step: Step) -> dict[str, Any]:
         "kind": kind(step),
         "name": title(model, step),
         "split": _split(step),
-        "agents": [agent_index for agent_index in agent_indices if agent_index != GATEWAY],
+        "agents": [index for index in agent_indices if index != GATEWAY],
         "why": step.why,
     }
     if estimate := step.estimate:

@@ -14,6 +14,7 @@ from edge_master.planning.plan import CodedStep, LocalStep, Plan, Step
 
 
 def fixed_plan(model: Model, options: Options, agents: int) -> Plan:
+    """Return the "local" plan if the options ask for it, and else the "every-conv" plan."""
     if options.plan == "local":
         return Plan((LocalStep(range(len(model.nodes)), "the local plan was asked for"),))
     try:
@@ -24,7 +25,7 @@ def fixed_plan(model: Model, options: Options, agents: int) -> Plan:
 
 
 def every_conv_plan(model: Model, shapes: Mapping[str, Shape], options: Options, agents: int) -> Plan:
-    """`shapes` only guide the choice of splits: the plan holds for inputs of any size."""
+    """Return the plan that codes every convolution it can. It holds for any input size; `shapes` guide the splits."""
     coded = []
     for index in range(len(model.nodes)):
         layer = linear_layer(model, index)
@@ -56,6 +57,7 @@ def every_conv_plan(model: Model, shapes: Mapping[str, Shape], options: Options,
 
 
 def candidate_splits(layer: Linear, options: Options, agents: int) -> Sequence[Split]:
+    """Return the splits that suit the layer and tolerate `options.tolerate` losses among this many agents."""
     # Replication trades pieces for copies: every piece is on enough agents to outlive the tolerated losses.
     needed = agents // (options.tolerate + 1) if options.code == "replication" else agents - options.tolerate
     splits = splits_for(options.code, agents, needed)
@@ -67,12 +69,15 @@ def candidate_splits(layer: Linear, options: Options, agents: int) -> Sequence[S
 
 
 def cut_axis(height: int, width: int) -> Axis:
-    """Rows are contiguous, so cutting the height is the cheaper unless the width is far longer."""
+    """Return the axis to cut into slabs. Rows are contiguous, so it is the height unless the width is far longer."""
     return 3 if width > 2 * height else 2
 
 
 def fill_with_local(model: Model, remote: Iterable[Step], otherwise: str) -> tuple[Step, ...]:
-    """All steps in order, with one local step for each run of nodes that `remote` leaves."""
+    """Return all steps in order, with one local step for each run of nodes that `remote` leaves.
+
+    `otherwise` is the reason given for a local step that holds a layer which could have been coded.
+    """
     steps: list[Step] = []
     position = 0
     for step in (*remote, None):

@@ -1,4 +1,4 @@
-"""The paper's cost model for choosing a split. It weighs values moved against values stored, and knows no clock."""
+"""The paper's cost model for choosing a split. It prices values moved and values stored, and does not model time."""
 
 import math
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ STORAGE_PRICE = 0.023
 
 
 def paper_cost(window: Window, input_shape: Shape, filters: int, split: Split) -> float:
-    """The cost U of one agent. Arithmetic is left out, as it is the same for all splits that need as many agents."""
+    """Return one agent's cost U. Arithmetic is left out, as it is equal for all splits that need as many agents."""
     batch, channels, height, width = input_shape
     top, left, bottom, right = resolved_pads(window, input_shape)
     upload = 4 * batch * channels * (top + height + bottom) * (left + width + right) / split.slabs
@@ -22,7 +22,7 @@ def paper_cost(window: Window, input_shape: Shape, filters: int, split: Split) -
 
 
 def ideal_slabs(window: Window, input_shape: Shape, filters: int, blocks: int) -> float:
-    """The paper's closed form: the k_A of least cost with k_A·k_B = `blocks`, were any real number allowed."""
+    """Return the paper's closed form: the real-valued k_A of least cost with k_A·k_B = `blocks`."""
     batch, _, height, width = input_shape
     top, left, bottom, right = resolved_pads(window, input_shape)
     traffic = 2 * TRAFFIC_PRICE * batch * (top + height + bottom) * (left + width + right)
@@ -31,5 +31,5 @@ def ideal_slabs(window: Window, input_shape: Shape, filters: int, blocks: int) -
 
 
 def best_split(window: Window, input_shape: Shape, filters: int, candidates: Iterable[Split]) -> Split:
-    """The cheapest of the candidates, and the first of equals."""
+    """Return the cheapest of the candidates, and the first of them if several tie."""
     return min(candidates, key=lambda split: paper_cost(window, input_shape, filters, split))

@@ -10,7 +10,7 @@ from edge_master.graph.linear import Linear
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region
 
-GATEWAY = -1  # in place of an agent's seat
+GATEWAY = -1  # stands for the gateway among agent indices
 WEIGHTS_FRACTION = 0.8  # of an agent's memory budget; activations need the rest
 # A late result costs its step's time over again, and it is the worst frames that users notice.
 STALL_PRICE = 4.0
@@ -19,7 +19,7 @@ TILE_HOLDERS = 3  # agents that hold a tile's subgraph: its own, and two that ca
 
 @dataclass(frozen=True)
 class Estimate:
-    """Calculated from the measurements, with no agent late."""
+    """A step's predicted time and traffic, calculated from the measurements with no agent late."""
 
     seconds: float
     sent: int = 0  # bytes
@@ -28,6 +28,8 @@ class Estimate:
 
 @dataclass(frozen=True)
 class LocalStep:
+    """Nodes that run on the gateway. In every kind of step, `why` is the reason that users are shown."""
+
     nodes: range
     why: str
     estimate: Estimate | None = None
@@ -35,6 +37,8 @@ class LocalStep:
 
 @dataclass(frozen=True)
 class CodedStep:
+    """One linear layer under a code, with its input cut along `axis`."""
+
     nodes: range
     why: str
     layer: Linear
@@ -47,6 +51,8 @@ class CodedStep:
 
 @dataclass(frozen=True)
 class TiledStep:
+    """A stretch of nodes, which each device runs on its own tile."""
+
     nodes: range
     why: str
     tiles: tuple[Region, ...]  # of the last node's output, in the order of sending
@@ -83,7 +89,7 @@ class Plan:
     def agent_indices(self) -> frozenset[int]:
         """The agents that take part."""
         remote = (step for step in self.steps if not isinstance(step, LocalStep))
-        return frozenset(agent_index for step in remote for agent_index in step.agent_indices) - {GATEWAY}
+        return frozenset(index for step in remote for index in step.agent_indices) - {GATEWAY}
 
     @property
     def overlapped(self) -> bool:
@@ -104,7 +110,7 @@ def kind(step: Step) -> str:
 
 
 def title(model: Model, step: Step) -> str:
-    """A coded layer's name, or the operators of any other step."""
+    """Return a coded layer's name, or the operators of any other step."""
     if isinstance(step, CodedStep):
         return step.layer.name
     counts = Counter(model.nodes[index].op_type for index in step.nodes)
@@ -113,8 +119,8 @@ def title(model: Model, step: Step) -> str:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A step that the planner weighs."""
+    """A step that the planner may choose, with what it would cost."""
 
     step: Step
     cost: float  # its seconds, and more if it relies on unsteady agents
-    memory: float = 0.0  # the part of an agent's memory budget that it takes
+    memory: float = 0.0  # the fraction of an agent's memory budget that it takes

@@ -38,7 +38,10 @@ _TEAM_SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
 
 
 def measured_plan(model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, alone: float) -> Plan:
-    """`alone` is the measured time of the whole model on the gateway, at these shapes."""
+    """Return the plan with the least predicted time, or the local plan if no other gains LEAST_GAIN over it.
+
+    `alone` is the measured time in seconds of the whole model on the gateway, at these shapes.
+    """
     load = workload(model, shapes, costs.gateway.speed, alone)
     local = np.concatenate([[0], np.cumsum(load.node_seconds(costs.gateway.speed))])
     plans = [_with_local(model, [], local, alone)]
@@ -53,6 +56,7 @@ def measured_plan(model: Model, shapes: Mapping[str, Shape], options: Options, c
 def _remote_steps(
     model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, load: Workload, local: Array
 ) -> list[Step]:
+    """Return the coded and tiled steps of the fastest plan whose weights fit in the agents' memory."""
     teams = _teams(costs)
     tiler = Tiler(model, shapes, options.wire, costs, load, teams)
     ending: list[list[Candidate]] = [[] for _ in model.nodes]
@@ -77,13 +81,13 @@ def _remote_steps(
 
 
 def _teams(costs: Costs) -> list[tuple[int, ...]]:
-    """The sets of agents worth trying, each the best few, best first. The last has them all."""
+    """Return the teams worth trying. A team is the few best agents, best first, and the last team has them all."""
     agents = costs.agents
     fastest = max(agent.speed.macs for agent in agents.values())
     roomiest = max(agent.memory for agent in agents.values())
 
     def grade(agent_index: int) -> tuple[bool, int, int]:
-        """Equal within the noise of measurement, so that planning again keeps the order and moves no weights."""
+        """Return a sort key coarser than the measurements' noise, so that planning again moves no weights."""
         agent = agents[agent_index]
         slower = max(fastest / agent.speed.macs, costs.link.up / agent.link)
         return agent.stall_rate > 0, int(math.log(slower, 1.3)), int(math.log(roomiest / agent.memory, 3))
@@ -95,7 +99,11 @@ def _teams(costs: Costs) -> list[tuple[int, ...]]:
 
 
 def _cheapest_path(ending: Sequence[Sequence[Candidate]], local: Array, price: float) -> list[Candidate]:
-    """The remote steps of the shortest way through the nodes. `local` is the gateway's time up to each position."""
+    """Return the remote steps on the cheapest path through the nodes.
+
+    `ending` lists the candidates that end at each node, `local` is the gateway's time up to each position, and `price`
+    is the cost in seconds of an agent's whole memory budget.
+    """
     cost = [0.0]
     taken: list[Candidate | None] = []
     for index, candidates in enumerate(ending):
@@ -113,6 +121,7 @@ def _cheapest_path(ending: Sequence[Sequence[Candidate]], local: Array, price: f
 
 
 def _with_local(model: Model, remote: Sequence[Step], local: Array, alone: float) -> Plan:
+    """Return the plan of these remote steps and local ones between them, with estimates and reasons filled in."""
     steps: list[Step] = []
     for step in fill_with_local(model, remote, "sending it would take longer than it saves"):
         here = float(local[step.nodes.stop] - local[step.nodes.start])
@@ -124,7 +133,7 @@ def _with_local(model: Model, remote: Sequence[Step], local: Array, alone: float
 
 
 def _whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load: Workload) -> list[WholeStep]:
-    """The step that gives whole frames to single devices, if agents can take the model."""
+    """Return the step that gives whole frames to single devices, or no step if agents cannot take the model."""
     nodes = range(len(model.nodes))
     graph = cut(model, nodes, named=False)
     sizes = []
@@ -143,11 +152,7 @@ def _whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load:
         if graph.weight_bytes <= WEIGHTS_FRACTION * agent.memory
     }
     own = float(load.node_seconds(gateway.crowded).sum())
-    team = {
-        agent_index: time
-        for agent_index, time in seconds.items()
-        if time <= SLOWEST_WHOLE * min(own, *seconds.values())
-    }
+    team = {index: time for index, time in seconds.items() if time <= SLOWEST_WHOLE * min(own, *seconds.values())}
     if not team or max(sizes) >= limits.MESSAGE_BYTES or not _agents_accept(model):
         return []
     up, down = sent / link.up, received / link.down
@@ -158,7 +163,7 @@ def _whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load:
 
 
 def _agents_accept(model: Model) -> bool:
-    """Agents refuse control flow and custom operators."""
+    """Return whether agents would load the whole model. They refuse control flow and custom operators."""
     try:
         inspect_graph(cut(model, range(len(model.nodes))).onnx)
     except RefusalError:

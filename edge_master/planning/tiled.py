@@ -1,4 +1,4 @@
-"""The ways to tile the stretches of a model on a measured cluster, and what each would take."""
+"""The candidate steps that tile stretches of a model on a measured cluster, with their predicted times."""
 
 import itertools
 import math
@@ -27,14 +27,17 @@ LONGEST_STRETCH = 120  # nodes; long before this, every tile needs the whole inp
 
 @dataclass(frozen=True)
 class TileLayout:
-    """Bands of cells. `sizes` are the devices' parts of the area, ordered as `agent_indices`, gateway last."""
+    """A division of an output into `bands` of tiles, with one tile for each device.
+
+    `sizes` are the tiles' relative areas, in the order of `agent_indices`, where the gateway is last.
+    """
 
     agent_indices: tuple[int, ...]
     sizes: tuple[float, ...]
     bands: int
 
     def tiles(self, height: int, width: int) -> list[Region] | None:
-        """None if some device would get nothing."""
+        """Return each device's tile of an output of this size, or None if some device would get nothing."""
         # The gateway sends no input, and so loses least by an inner cell, whose overlap is the largest.
         places = list(range(len(self.agent_indices) - 1))
         places.insert(len(self.agent_indices) // 2, len(self.agent_indices) - 1)
@@ -57,6 +60,8 @@ def _spans(length: int, parts: Sequence[float]) -> Iterator[tuple[int, int]]:
 
 
 class Tiler:
+    """Finds the best tile layout for each stretch of one model on one cluster."""
+
     def __init__(
         self,
         model: Model,
@@ -70,7 +75,7 @@ class Tiler:
         self._layouts = []
         for team in teams:
             count = len(team) + 1
-            speeds = [costs.agents[agent_index].speed.macs for agent_index in team]
+            speeds = [costs.agents[index].speed.macs for index in team]
             root = math.isqrt(count)
             # Agents wait their turn on the link. The more that matters, the less the last should get, and the more
             # the gateway.
@@ -80,11 +85,11 @@ class Tiler:
                 self._layouts.append(TileLayout((*team, GATEWAY), (*sizes, own), bands))
 
     def candidates(self, last: int) -> Iterator[Candidate]:
-        """For each stretch that ends at this node, its best layout."""
+        """Yield a candidate with the best layout for each stretch that ends at this node."""
         return (candidate for candidate, _ in self._best(last, self._layouts, None))
 
     def refine(self, candidate: Candidate) -> Candidate:
-        """The same stretch on the same agents, with the borders between tiles moved while that helps."""
+        """Return the same stretch on the same agents, with the borders between tiles moved where that saves time."""
         step = candidate.step
         assert isinstance(step, TiledStep)
         random = np.random.default_rng(0)
@@ -102,7 +107,10 @@ class Tiler:
     def _best(
         self, last: int, layouts: Sequence[TileLayout], only: int | None
     ) -> Iterator[tuple[Candidate, list[TileLayout]]]:
-        """Yields each stretch's best candidate, with the best layout of each number of bands."""
+        """Yield the best candidate of each stretch that ends at `last`, with the best layout for each band count.
+
+        If `only` is given, just the stretch that starts at that node is yielded.
+        """
         output = self._shapes.get(self._model.nodes[last].output[0], ())
         if len(output) != 4:
             return
@@ -155,13 +163,13 @@ class Tiler:
 
 
 class _LayoutTable:
-    """Layouts side by side: a row each, with the agents from the left and the gateway in the last column."""
+    """The devices' costs as arrays with a row for each layout: agents from the left, and the gateway last."""
 
     def __init__(self, layouts: Sequence[TileLayout], costs: Costs) -> None:
         self.used = np.zeros((len(layouts), max(len(layout.agent_indices) for layout in layouts)), bool)
         for row, layout in zip(self.used, layouts, strict=True):
             row[: len(layout.agent_indices) - 1] = row[-1] = True
-        agents = [costs.agents.get(agent_index) for layout in layouts for agent_index in layout.agent_indices]
+        agents = [costs.agents.get(index) for layout in layouts for index in layout.agent_indices]
         speeds = [agent.speed if agent else costs.gateway.crowded for agent in agents]
         self.macs = self.spread([speed.macs for speed in speeds], 1)
         self.traffic = self.spread([speed.traffic for speed in speeds], 1)
@@ -169,11 +177,11 @@ class _LayoutTable:
         stalls = self.spread([agent.stall_rate if agent else 0 for agent in agents])
         self.risk = 1 + STALL_PRICE * (1 - np.prod(1 - stalls, -1))
         budgets = self.spread([agent.memory if agent else np.inf for agent in agents], np.inf)
-        # The part of the smallest budget that one byte of weights takes.
+        # The fraction of the smallest budget that one byte of weights takes.
         self.memory = np.minimum(TILE_HOLDERS, self.used.sum(-1) - 1) / budgets.min(-1)
 
     def spread(self, values: Array | Sequence[float] | int, fill: float = 0) -> Array:
-        """From one value for each tile of each layout in turn."""
+        """Arrange one value for each tile of each layout as a table, with `fill` in the unused cells."""
         table = np.full(self.used.shape, fill, np.float64)
         table[self.used] = values
         return table

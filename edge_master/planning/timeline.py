@@ -1,4 +1,4 @@
-"""When the results of one round are at hand, given what each share costs.
+"""Predict when the results of one round are decoded, from the time that each share spends in each stage.
 
     gateway   |enc 0|enc 1|enc 2|  its own part   |dec 0| |dec 1|  |dec 2|
     link up         | up 0  | up 1  | up 2  |
@@ -15,12 +15,12 @@ import numpy as np
 from edge_master.coding.terms import Array
 from edge_master.planning.costs import LinkCosts
 
-SLOWEST_OF_EQUALS = 1.08
+SLOWEST_OF_EQUALS = 1.08  # the slowest of several equal devices, as a multiple of their usual time
 
 
 @dataclass(frozen=True)
 class StageTimes:
-    """Seconds of each stage. A share that is all zeros only fills the array."""
+    """The seconds that each share spends in each stage. A share whose times are all zero is only padding."""
 
     encode: Array
     up: Array
@@ -30,19 +30,19 @@ class StageTimes:
 
 
 def with_overheads(seconds: Array | float, link: LinkCosts) -> Array:
-    """A round waits for the slowest of several equal devices, and opening and closing it costs about an empty task."""
+    """Add the wait for the slowest of equal devices, and one round trip for opening and closing the round."""
     return np.asarray(seconds * SLOWEST_OF_EQUALS + link.round_trip)
 
 
 def computed(stages: StageTimes, link: LinkCosts) -> Array:
-    """When each result is ready to come back."""
+    """Return the time at which each result is ready to be sent back."""
     received = _in_turn(np.cumsum(stages.encode, -1), stages.up)
     ready: Array = np.where(stages.compute > 0, received + link.round_trip + stages.compute, 0)
     return np.maximum(ready, received[..., -1:]) if link.half_duplex else ready
 
 
 def all_decoded(stages: StageTimes, link: LinkCosts) -> Array:
-    """When the last of all the results has been decoded."""
+    """Return the time at which the last result has been decoded."""
     ready = computed(stages, link)
     order = np.argsort(ready, -1)
     ready, down, decode = (np.take_along_axis(stage, order, -1) for stage in (ready, stages.down, stages.decode))
@@ -51,9 +51,9 @@ def all_decoded(stages: StageTimes, link: LinkCosts) -> Array:
 
 
 def first_decoded(stages: StageTimes, link: LinkCosts, needed: int) -> tuple[float, float]:
-    """For one round of equal results: when `needed` are decoded, and how many results' worth had come back by then.
+    """Return when the first `needed` results of a round are decoded, and how many had begun to arrive by then.
 
-    Results that are no longer needed still take their part of the link from those that are.
+    The results must be of one size. Those that are no longer needed still slow the others on the link.
     """
     waiting = sorted(computed(stages, link).tolist(), reverse=True)
     left: list[float] = []  # seconds of the whole link that each result under way still needs, least first
@@ -75,7 +75,7 @@ def first_decoded(stages: StageTimes, link: LinkCosts, needed: int) -> tuple[flo
 
 
 def _in_turn(ready: Array, seconds: Array) -> Array:
-    """When each job ends, if they are served one at a time in order, and none before it is ready."""
+    """Return when each job ends, if they are served one at a time in order, and none before it is ready."""
     total = np.cumsum(seconds, -1)
     ends: Array = total + np.maximum.accumulate(ready - total + seconds, -1)
     return ends

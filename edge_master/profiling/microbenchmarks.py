@@ -22,17 +22,17 @@ MEMORY_TRAFFIC = 4 * _MATRICES * _ROWS**2  # past any cache that a small board h
 
 
 def convolution_probe() -> Subgraph:
-    """One float32 in and out, with 3×3 convolutions between."""
+    """Return a graph of 3×3 convolutions, which measures arithmetic. It takes and returns one float32."""
     return _chain("Conv", (1, _CHANNELS, _SIDE, _SIDE), (_CHANNELS, _CHANNELS, 3, 3), _LAYERS, pads=[1] * 4)
 
 
 def memory_probe() -> Subgraph:
-    """One float32 in and out, with dense layers between, which read each weight once."""
+    """Return a graph of dense layers, which measures the speed of memory. It takes and returns one float32."""
     return _chain("MatMul", (1, _ROWS), (_ROWS, _ROWS), _MATRICES)
 
 
 def link_probe() -> Subgraph:
-    """Takes any number of float32, and returns as many as the first of them says."""
+    """Return a graph that takes any number of float32, and returns as many as the first of them says."""
     builder = GraphBuilder(_HEADER)
     first = builder.add("Gather", "x", builder.constant([0], np.int64))
     builder.add("ConstantOfShape", builder.add("Cast", first, to=TensorProto.INT64), output="y")
@@ -40,7 +40,10 @@ def link_probe() -> Subgraph:
 
 
 def _chain(operator: str, shape: Shape, weight: Shape, count: int, **attributes: Any) -> Subgraph:
-    """The weights are windows on one small blob. They differ, or ONNX Runtime would keep only one in memory."""
+    """Return a chain of `count` equal operators, whose weights are overlapping windows on one small blob.
+
+    The weights must differ, or ONNX Runtime would keep only one of them in memory.
+    """
     builder = GraphBuilder(_HEADER)
     value = builder.add("Expand", "x", builder.constant(shape, np.int64))
     for i in range(count):

@@ -46,7 +46,7 @@ def _finish(builder: GraphBuilder, name: str, picture: Sequence[int | str], clas
 
 
 def resnet_model(name: str, resnet: ResNet, tensors: Mapping[str, Array]) -> onnx.ModelProto:
-    """The network with PyTorch's `tensors`, for any height and width. BatchNorm stays unfolded, as it was trained."""
+    """Build the network from PyTorch's `tensors`, for any height and width. BatchNorm stays unfolded, as trained."""
     builder = GraphBuilder(new_header(OPSET))
     add = partial(_add_layer, builder)
 
@@ -86,7 +86,7 @@ def resnet_model(name: str, resnet: ResNet, tensors: Mapping[str, Array]) -> onn
 
 
 def chain_model(name: str, chain: Chain, channels: int, height: int, width: int) -> onnx.ModelProto:
-    """The network with He-scaled random weights. Its dense layers fix the height and width."""
+    """Build the network with He-scaled random weights. Its dense layers fix the height and width."""
     builder = GraphBuilder(new_header(OPSET))
     add = partial(_add_layer, builder)
     picture = (channels, height, width)
