@@ -6,7 +6,9 @@ It fails unless every request gets a right answer or a quick 503, and the gatewa
 import argparse
 import itertools
 import random
+import signal
 import statistics
+import sys
 import threading
 import time
 from collections import Counter
@@ -19,10 +21,12 @@ import psutil
 
 from edge_master.sim.processes import Simulation
 from edge_master.zoo.named import find_model
+from tests.support.command import COMMAND
 from tests.support.models import plain_session, relative_error
 from tests.support.serving import Server, agent_flags, binary_output, binary_request
 from tests.support.sessions import CONTRACT
 
+TRACED = (sys.executable, "-m", "tests.support.traced_gateway")
 OVERLOAD = 4
 FRAMES = 7  # different ones, so that an answer sent to the wrong client shows
 USUAL_REFUSAL, SLOWEST_REFUSAL = 0.1, 0.5  # seconds from a request's being due to its 503: the p99, and the worst
@@ -37,6 +41,7 @@ class Soak:
     kills: int = 0
     outcomes: list[tuple[str, float]] = field(default_factory=list)  # "right", "refused" or what went wrong; seconds
     memory: list[int] = field(default_factory=list)
+    kept_bytes: int | None = None  # if traced: allocated under the load, and still in use after it
     status: int | None = None  # after SIGTERM
 
     def times(self, wanted):
@@ -70,16 +75,20 @@ class Client:
         return "right" if relative_error(binary_output(reply), want) <= CONTRACT["f32"] else "wrong", seconds
 
 
-def soak(path, seconds, *, agents=4, faults=(), between_kills=5.0, probe_frames=60):
+def soak(path, seconds, *, agents=4, faults=(), between_kills=5.0, probe_frames=60, traced=False):
+    """If `traced`, the gateway traces its allocations, which slows it."""
     result, done = Soak(seconds=seconds), threading.Event()
+    command = TRACED if traced else COMMAND
     with (
         Simulation(agents, faults) as simulation,
-        Server("--model", path, "--plan", "every-conv", *agent_flags(simulation)) as server,
+        Server("--model", path, "--plan", "every-conv", *agent_flags(simulation), command=command) as server,
         ThreadPoolExecutor(128) as pool,
     ):
         client, gateway = Client(server, path), psutil.Process(server.process.pid)
         result.body_bytes = len(client.cases[0][0][0])
         _capacity(client, 4)  # warms up
+        if traced:
+            _kept_bytes(server, 0)
         result.capacity = _capacity(client, probe_frames)
 
         def kill_agents():
@@ -113,8 +122,20 @@ def soak(path, seconds, *, agents=4, faults=(), between_kills=5.0, probe_frames=
             done.set()
         for helper in helpers:
             helper.result()
+        if traced:
+            # A reading can catch a thread that has sent the last answer and not yet let go of its request.
+            for reading in range(1, 11):
+                result.kept_bytes = _kept_bytes(server, reading)
+                if not result.kept_bytes:
+                    break
+                time.sleep(0.2)
         result.status = server.stop()
     return result
+
+
+def _kept_bytes(server, reading):
+    server.process.send_signal(signal.SIGUSR1)
+    return int(server.wait_for_line(rf"reading {reading}: (\d+) bytes kept")[1])
 
 
 def _capacity(client, frames):

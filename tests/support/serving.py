@@ -44,14 +44,14 @@ class Server:
     a traceback.
     """
 
-    def __init__(self, *words, token=None, port=0, cwd=ROOT, env=None):
+    def __init__(self, *words, token=None, port=0, cwd=ROOT, env=None, command=COMMAND):
         self._folder = tempfile.TemporaryDirectory(prefix="fcdcc-serve-")
         self._log = Path(self._folder.name, "log")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         if token:
             (token_file := Path(self._folder.name, "token")).write_text(token + "\n")
             words = (*words, "--token-file", token_file)
-        command = [*COMMAND, "serve", "--listen", f"127.0.0.1:{port}", *map(str, words)]
+        command = [*command, "serve", "--listen", f"127.0.0.1:{port}", *map(str, words)]
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(command, cwd=cwd, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
