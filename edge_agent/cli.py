@@ -37,6 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--threads", metavar="N", type=_threads, help="threads for a task; default one for each core")
     add("--config", metavar="FILE", type=Path, help="an agent.toml, with the keys; the other options override it")
     add("--insecure", action="store_true", help="without keys, serve anyone who can reach the address")
+    add("--verbose", action="store_true", help="log every gateway, load and task, with no rate limit")
     add("--version", action="version", version=f"%(prog)s {__version__}")
     return parser
 
@@ -51,7 +52,7 @@ def run(arguments: argparse.Namespace, build: Callable[[Settings], Agent], notif
     `build` makes the agent. A simulated agent passes no `notifier`, because it is not a systemd service.
     """
     _log.addHandler(RateLimitedHandler())
-    _log.setLevel(logging.INFO)
+    _log.setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
     try:
         agent = build(_settings(arguments))
     except ConfigError as error:

@@ -11,7 +11,7 @@ import zmq
 from edge_agent import limits
 from edge_agent.address import endpoint
 from edge_agent.curve import KeyPair, secure_client
-from edge_agent.protocol import Envelope, Failed, FailureCause, Reply, Result, Task, pack
+from edge_agent.protocol import Envelope, Failed, FailureCause, Need, Ready, Refused, Reply, Result, Task, pack
 from edge_agent.subgraphs import LoadedSubgraph
 
 _TRACKED_BYTES = 16 << 10  # smaller results are not tracked: the limit on queued replies bounds their memory
@@ -35,7 +35,8 @@ class GatewayConnection:
     and each index under which that run lists this agent.
     """
 
-    def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str) -> None:
+    def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str, name: str) -> None:
+        self.name = name  # for the log
         self.key = key  # the gateway's public key; empty without CURVE
         self.last_request_at = time.monotonic()
         self.tasks: list[HeldTask] = []  # in order of arrival
@@ -69,6 +70,7 @@ class GatewayConnection:
             secure_client(socket, self._keys, self.key)
         socket.connect(target)
         self._reply_to = (ip, envelope)
+        _log.debug("%s: replies go to %s", self.name, target)
 
     def send(self, reply: Reply) -> None:
         """Queue a reply without blocking. It is lost if the queue is full. Raises OversizeError if it is too large."""
@@ -86,17 +88,41 @@ class GatewayConnection:
         try:
             self._socket.send_multipart(frames, zmq.NOBLOCK, copy=False)
         except zmq.Again:
+            self._log_reply(reply, " (lost: the reply queue is full)")
             _log.warning(
                 "the gateway at %s takes no replies: is its port %d open?", self._reply_to[0], self._reply_to[1].port
             )
+        else:
+            self._log_reply(reply)
 
     def close(self) -> None:
         """Stop the gateway's tasks without answering them, and close the reply socket."""
         self.closed = True
         for held in self.tasks:
             held.options.terminate = True
+            _log.debug("%s: round %d share %d dropped with no answer", self.name, held.task.round, held.task.share)
         self.tasks.clear()
         self._disconnect()
+
+    def _log_reply(self, reply: Reply, note: str = "") -> None:
+        """Log the end of a task or a load. Status and Stored are left out, as they would drown the rest."""
+        if not _log.isEnabledFor(logging.DEBUG):
+            return
+        match reply:
+            case Result():
+                text = f"round {reply.round} share {reply.share} computed in {1000 * reply.seconds:.1f} ms"
+            case Failed():
+                reason = f": {reply.reason}" if reply.reason else ""
+                text = f"round {reply.round} share {reply.share} failed ({reply.cause}){reason}"
+            case Ready():
+                text = f"subgraph {reply.graph[:12]} is ready"
+            case Need():
+                text = f"subgraph {reply.graph[:12]} lacks {len(reply.blobs)} of its blobs"
+            case Refused():
+                text = f"refused {reply.subject[:12] or 'a message'}: {reply.reason}"
+            case _:
+                return
+        _log.debug("%s: %s%s", self.name, text, note)
 
     def _results_are_backed_up(self) -> bool:
         """Return whether more results are queued than a gateway that reads them could have asked for."""

@@ -129,7 +129,7 @@ class Agent:
     def close(self) -> bool:
         """Stop the threads and close the sockets. Return False if a thread is still in work that cannot be stopped."""
         for connection_id in list(self._connections):
-            self._drop_connection(connection_id)
+            self._drop_connection(connection_id, "the agent is stopping")
         stopped = [thread.stop(_STOP_SECONDS) for thread in (self._worker_thread, self._loader_thread)]
         self._resources.close()
         return all(stopped)
@@ -188,7 +188,7 @@ class Agent:
         if isinstance(message, Bye):
             connection_id = (envelope.gateway, envelope.seat)
             if (connection := self._connections.get(connection_id)) and connection.key == key:
-                self._drop_connection(connection_id)
+                self._drop_connection(connection_id, "it said Bye")
             return
         if not isinstance(message, Hello | Load | Chunk | Task | Cancel):
             _log.warning("dropped a message from %s: it is a reply", ip)
@@ -198,7 +198,8 @@ class Agent:
         if (connection := self._connection_for(envelope, ip, key, new_socket=new_socket)) is None:
             return
         match message:
-            case Task():
+            case Task(round_, share, graph):
+                _log.debug("%s: round %d share %d arrived for subgraph %.12s", connection.name, round_, share, graph)
                 self.admit(connection, message)
             case Cancel():
                 self._cancel(connection, message.round)
@@ -233,7 +234,9 @@ class Agent:
             if not self._make_room_for_gateway():
                 _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
                 return None
-            connection = GatewayConnection(self._context, self._settings.keys, key)
+            name = f"gateway {envelope.gateway[:8]}/{envelope.seat}"
+            _log.debug("%s: connected from %s", name, ip)
+            connection = GatewayConnection(self._context, self._settings.keys, key, name)
             self._connections[connection_id] = connection
         connection.last_request_at = time.monotonic()
         reply_envelope = Envelope(envelope.gateway, envelope.seat, envelope.port, self._run_id)
@@ -241,7 +244,7 @@ class Agent:
             connection.set_reply_address(ip, reply_envelope, new_socket=new_socket)
         except zmq.ZMQError as error:
             _log.warning("cannot answer %s: %s", ip, error)
-            self._drop_connection(connection_id)
+            self._drop_connection(connection_id, "it cannot be answered")
             return None
         return connection
 
@@ -251,18 +254,19 @@ class Agent:
             idlest = min(self._connections, key=lambda each: self._connections[each].last_request_at)
             if time.monotonic() - self._connections[idlest].last_request_at < limits.GATEWAY_DISPLACE_SECONDS:
                 return False
-            self._drop_connection(idlest)
+            self._drop_connection(idlest, "it fell silent, and another needs its place")
         return True
 
     def _drop_idle_connections(self, now: float) -> None:
         for connection_id, connection in list(self._connections.items()):
             if now - connection.last_request_at > limits.GATEWAY_IDLE_SECONDS:
-                self._drop_connection(connection_id)
+                self._drop_connection(connection_id, "it fell silent")
 
-    def _drop_connection(self, connection_id: _ConnectionId) -> None:
+    def _drop_connection(self, connection_id: _ConnectionId, reason: str) -> None:
         """Forget a gateway. Its tasks end with no answer, and the store may evict what its loads were waiting on."""
         connection = self._connections.pop(connection_id)
         connection.close()
+        _log.debug("%s: disconnected: %s", connection.name, reason)
         self._loader_thread.submit(partial(self._loader.forget, connection))
 
     def _make_status(self, connection: GatewayConnection, serial: int) -> protocol.Status:
@@ -279,6 +283,10 @@ class Agent:
     def _queue_load(self, connection: GatewayConnection, request: Load | Chunk) -> None:
         """Hand a Load or a Chunk to the loader thread, and send the answer when it is ready."""
         size = request.arrays[0].size
+        if isinstance(request, Load):
+            _log.debug("%s: loading subgraph %.12s of %d bytes", connection.name, request.graph, size)
+        elif request.offset == 0:
+            _log.debug("%s: receiving blob %.12s of %d bytes", connection.name, request.blob, request.size)
         if (
             connection.pending_loads >= limits.LOADS_PER_GATEWAY
             or connection.pending_load_bytes >= limits.LOAD_BYTES_PER_GATEWAY
@@ -308,6 +316,7 @@ class Agent:
         if graph in connection.reloading:
             return
         connection.reloading.add(graph)
+        _log.debug("%s: subgraph %.12s is not in memory, so it is sought on disk", connection.name, graph)
 
         def reloaded(subgraph: LoadedSubgraph | None) -> None:
             connection.reloading.remove(graph)

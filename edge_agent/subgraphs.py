@@ -1,6 +1,7 @@
 """The subgraphs that are in memory as ONNX Runtime sessions. They share a thread pool, an arena and a budget."""
 
 import ctypes
+import logging
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,8 @@ from edge_agent.protocol import Array
 
 SESSION_BYTES = 128 << 10  # the estimated cost of a session, beside its graph and weights
 _M_ARENA_MAX = -8  # the mallopt parameter that limits the number of glibc's heaps
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,9 @@ class SubgraphCache:
         """Unload subgraphs until `cost` more bytes fit. One that a task still holds is freed when that task ends."""
         while self._loaded and self.loaded_bytes + cost > self.budget:
             with self._lock:
-                _, unloaded = self._loaded.popitem(last=False)
+                graph, unloaded = self._loaded.popitem(last=False)
             self.loaded_bytes -= unloaded.cost
+            _log.debug("unloaded subgraph %.12s to keep to the memory budget", graph)
 
     def load(self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int) -> LoadedSubgraph:
         """Open and cache a session for the ONNX bytes `data`, whose hash is `graph`. `blobs` holds its weights."""
