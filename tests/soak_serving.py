@@ -123,6 +123,8 @@ def soak(path, seconds, *, agents=4, faults=(), between_kills=5.0, probe_frames=
         for helper in helpers:
             helper.result()
         if traced:
+            # On a busy machine most 503s come after the body is read. These refusals always come before it.
+            assert {server.post("/v2/models/absent/infer", *client.cases[0][0]).status for _ in range(40)} == {404}
             # A reading can catch a thread that has sent the last answer and not yet let go of its request.
             for reading in range(1, 11):
                 result.kept_bytes = _kept_bytes(server, reading)
