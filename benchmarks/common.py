@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from edge_master.cli import main as command_line
+from edge_master.execution.handle import ClusterHandle
 from edge_master.experiments.bench import BenchRow, Reference, random_feed, run_row
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.sim.cluster import ClusterHandle
 from edge_master.zoo.named import find_model
 
 
@@ -68,7 +68,5 @@ def running(command: Sequence[str]) -> Iterator[None]:
 
 
 def await_agents(cluster: ClusterHandle) -> None:
-    fleet = cluster.fleet
-    with fleet.changed:
-        if not fleet.changed.wait_for(lambda: all(agent.usable for agent in fleet.agents), 60):
-            sys.exit("the agents did not all answer within a minute")
+    if not cluster.fleet.wait_until(lambda agents: all(agent.state.usable for agent in agents), 60):
+        sys.exit("the agents did not all answer within a minute")

@@ -13,9 +13,9 @@ from benchmarks.traffic import Traffic
 from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.deploy.keys import AGENT_CONFIG, CLUSTER_FILE, enrol
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import ClusterHandle
 
 AGENTS = 3
 BULK_BYTES = 8 << 20  # for each agent
@@ -50,7 +50,7 @@ def main() -> None:
             print(f"bulk {way}: {plain:.0f} MB/s without keys, {keyed:.0f} MB/s with, ratio {keyed / plain:.2f}")
         for wire in ("i16", "f32"):
             options = make_options(AGENTS, plan="every-conv", wire=wire)
-            sessions = [Session(subject.model, cluster.fleet, cluster.profiler, options) for cluster in clusters]
+            sessions = [Session(subject.model, cluster, options) for cluster in clusters]
             plain, keyed = in_turns([partial(session.run, subject.feed) for session in sessions], arguments.frames)
             print(f"{wire} frame: {plain * 1e3:.1f} ms without keys, {keyed * 1e3:.1f} with, ratio {keyed / plain:.2f}")
             for session in sessions:

@@ -4,7 +4,7 @@ import argparse
 
 from benchmarks.common import compare, prepare
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 
 
 def main() -> None:
@@ -15,7 +15,7 @@ def main() -> None:
     arguments = parser.parse_args()
     subject = prepare(arguments.model)
     for agents in arguments.agents:
-        with ClusterHandle.simulate(agents, device="pi4", link="gbe") as cluster:
+        with SimulatedCluster(agents, device="pi4", link="gbe") as cluster:
             compare(
                 f"{agents} agents, {cluster.label}",
                 cluster,

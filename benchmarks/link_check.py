@@ -13,10 +13,11 @@ from benchmarks.common import prepare, running
 from benchmarks.traffic import Traffic
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.geometry import partition_layer
+from edge_master.execution.handle import ClusterHandle
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import LINKS
 from tests.support.namespaces import network
 
@@ -42,7 +43,7 @@ def time_both(link: str, addresses: list[str], model: str, frames: int) -> None:
     rounds = frame_traffic(model)
     with (
         ClusterHandle.connect(make_roster(addresses, insecure=True)) as real,
-        ClusterHandle.simulate(AGENTS, link=link) as emulated,
+        SimulatedCluster(AGENTS, link=link) as emulated,
     ):
         both = Traffic(real), Traffic(emulated)
         times = [[traffic.seconds(rounds) for traffic in both] for _ in range(frames + 1)][1:]

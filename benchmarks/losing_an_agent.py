@@ -8,7 +8,7 @@ from edge_master.execution.session import Session
 from edge_master.experiments.bench import Reference, relative_error
 from edge_master.pipeline.concurrency import in_order
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 
 KINDS = 17  # of frame, in rotation, so that an output shows which frame it belongs to
 
@@ -20,14 +20,11 @@ def main() -> None:
     arguments = parser.parse_args()
     subject, frames = prepare(arguments.model), arguments.frames
     feeds = [{name: x * (1 + kind / 8) for name, x in subject.feed.items()} for kind in range(KINDS)]
-    with ClusterHandle.simulate(6, device="pi4", link="gbe") as cluster:
-        assert cluster.simulation
+    with SimulatedCluster(6, device="pi4", link="gbe") as cluster:
         clock = cluster.fleet.clock
         reference = Reference(subject.path, subject.feed, clock)
         wanted = [reference.run(feed) for feed in feeds]
-        session = Session(
-            subject.model, cluster.fleet, cluster.profiler, make_options(6, wire="i16", objective="throughput")
-        )
+        session = Session(subject.model, cluster, make_options(6, wire="i16", objective="throughput"))
         if frames < 4 * session.concurrency:
             parser.error(f"give at least {4 * session.concurrency} frames")
         alone = [reference.time(clock) for _ in range(3)]

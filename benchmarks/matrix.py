@@ -5,7 +5,7 @@ import itertools
 
 from benchmarks.common import compare, prepare
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import DEVICES, LINKS
 
 
@@ -20,7 +20,7 @@ def main() -> None:
     subject = prepare(arguments.model)
     loopback = [] if arguments.no_loopback else [(None, None)]
     for device, link in [*itertools.product(arguments.devices, arguments.links), *loopback]:
-        with ClusterHandle.simulate(6, device=device, link=link) as cluster:
+        with SimulatedCluster(6, device=device, link=link) as cluster:
             compare(cluster.label, cluster, subject, make_options(6, wire="i16"), arguments.frames)
 
 

@@ -8,8 +8,8 @@ import tempfile
 
 from benchmarks.common import await_agents, compare, prepare, running
 from edge_master.cluster.roster import make_roster
+from edge_master.execution.handle import ClusterHandle
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import ClusterHandle
 
 
 def pin(core: int) -> None:

@@ -13,7 +13,7 @@ import onnxruntime as ort
 
 from benchmarks.common import in_turns, prepare
 from edge_agent.engine import open_session
-from edge_agent.subgraphs import Session
+from edge_agent.subgraphs import SubgraphCache
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.terms import Array, Shape
 from edge_master.execution.steps.coded import make_codec, share_graphs
@@ -32,7 +32,7 @@ def code_once(codec: LayerCodec, x: Array, results: Mapping[int, Sequence[Array]
     exchange.finish()
 
 
-def time_layer(step: CodedStep, shape: Shape, agent: Session, rounds: int) -> list[float]:
+def time_layer(step: CodedStep, shape: Shape, agent: SubgraphCache, rounds: int) -> list[float]:
     """Seconds of the whole layer, of all the needed shares, and of coding with plain and with two parity results."""
     # The whole layer is timed without its ReLU, so decoding is too. Every input but the picture has been through one.
     step = replace(step, layer=replace(step.layer, rectified=""))
@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=15)
     arguments = parser.parse_args()
     model = prepare(arguments.model).model
-    shapes, agent = model.shapes(model.nominal_shapes()), Session(1, 1 << 30)
+    shapes, agent = model.shapes(model.nominal_shapes()), SubgraphCache(1, 1 << 30)
     for wire in ("i16", "f32"):
         times = []
         for step in fixed_plan(model, make_options(6, tolerate=2, plan="every-conv", wire=wire), 6).steps:

@@ -10,11 +10,12 @@ from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.codes import Code
 from edge_master.errors import ClusterError, InputError, ModelError
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Metadata, ValueSpec
 from edge_master.planning.options import CodeName, Objective, PlanName, WireName, make_options
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from edge_master.zoo.named import find_model
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,7 @@ class Cluster:
         cls, agents: int, *, faults: Sequence[str] = (), device: str | None = None, link: str | None = None
     ) -> Self:
         """Agent processes on this machine. The texts are those of --fault, --device and --link."""
-        return cls._of(ClusterHandle.simulate(agents, faults=faults, device=device, link=link))
+        return cls._of(SimulatedCluster(agents, faults=faults, device=device, link=link))
 
     @classmethod
     def _of(cls, handle: ClusterHandle) -> Self:
@@ -57,7 +58,7 @@ class Cluster:
 
     @property
     def addresses(self) -> tuple[str, ...]:
-        return tuple(agent.address for agent in self._handle.fleet.agents)
+        return self._handle.fleet.addresses
 
     def close(self) -> None:
         self._handle.close()
@@ -96,7 +97,7 @@ class InferenceSession:
         self._cluster = cluster  # it closes when the last reference goes
         handle = cluster._handle
         options = make_options(
-            len(handle.fleet.agents),
+            len(handle.fleet.addresses),
             tolerate=tolerate,
             plan=plan,
             code=code,
@@ -106,7 +107,7 @@ class InferenceSession:
             verify=verify,
         )
         source = model if isinstance(model, bytes) else find_model(model, lambda line: log.warning("%s", line))
-        self._session = Session(load_model(source), handle.fleet, handle.profiler, options)
+        self._session = Session(load_model(source), handle, options)
         weakref.finalize(self, self._session.close)
 
     def run(

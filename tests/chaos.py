@@ -13,14 +13,14 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from unittest import mock
 
 import psutil
 
-from edge_master.cluster.agent import SILENCE_SECONDS
+from edge_master.cluster.agent_state import SILENCE_SECONDS
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.streams import CONTRACT, Stream, wait_until_ready
 
@@ -87,7 +87,7 @@ class Tally:
         self.worst_error, self.slowest = max(self.worst_error, error), max(self.slowest, report.seconds)
         self.remote += report.remote_fraction
         self.rounds.update(coded=report.coded, tiled=report.tiled, fallback=report.fallback)
-        self.tasks.update(span.outcome for span in report.spans if not span.lane.startswith("gateway"))
+        self.tasks.update(span.outcome for span in report.spans if not span.device.startswith("gateway"))
 
     def levels(self):
         """Of each resource, the median in the run's second quarter, when it has warmed up, and in its last."""
@@ -135,20 +135,19 @@ def episodes(count, seed):
 
 
 def inflict(cluster, episode):
-    simulation, agents = cluster.simulation, cluster.fleet.agents
+    simulation = cluster.simulation
     time.sleep(0.1)
     for agent_index in episode.agent_indices:
         getattr(simulation, episode.kind)(agent_index)
     time.sleep(episode.seconds)
     for agent_index in episode.agent_indices if episode.kind == "freeze" else ():
         simulation.thaw(agent_index)
-    for agent in agents:
-        if (episode.kind == "kill" and agent.agent_index in episode.agent_indices) or (
-            agent.aside and agent.agent_index != VETERAN
+    for agent in cluster.fleet.snapshot():
+        if (episode.kind == "kill" and agent.index in episode.agent_indices) or (
+            agent.state.quarantined and agent.index != VETERAN
         ):
-            run = agent.run
-            simulation.restart(agent.agent_index)
-            wait_for(lambda agent=agent, run=run: agent.run != run)
+            simulation.restart(agent.index)
+            wait_for(lambda old=agent: cluster.fleet.snapshot()[old.index].run_id != old.run_id)
 
 
 def usage(cluster):
@@ -163,10 +162,9 @@ def run(mode, frames, seed):
     profiler = MadeUpProfiler(1e9 if mode == "tiled" else 2e7)
     with ExitStack() as stack:
         stack.enter_context(mock.patch("edge_master.execution.plan_manager.time_graph", return_value=ALONE_SECONDS))
-        cluster = stack.enter_context(
-            ClusterHandle.simulate(AGENTS, faults=FAULTS + (CORRUPTION if mode == "coded" else ()))
-        )
-        stream = stack.enter_context(Stream(replace(cluster, profiler=profiler), side=48, seed=seed, **MODES[mode]))
+        cluster = stack.enter_context(SimulatedCluster(AGENTS, faults=FAULTS + (CORRUPTION if mode == "coded" else ())))
+        cluster.profiler = profiler
+        stream = stack.enter_context(Stream(cluster, side=48, seed=seed, **MODES[mode]))
         callers = ThreadPoolExecutor(stream.session.concurrency)
         stack.callback(callers.shutdown, wait=False, cancel_futures=True)
         tormentor = stack.enter_context(ThreadPoolExecutor(1))

@@ -72,7 +72,7 @@ def test_a_value_that_is_not_finite_spreads_no_further_than_in_onnx_runtime(clus
     finite = np.isfinite(want)
     np.testing.assert_array_equal(got[~finite], want[~finite])
     assert relative_error(got[finite], want[finite]) <= 1e-4
-    assert all(agent.usable for agent in cluster._handle.fleet.agents)
+    assert all(agent.state.usable for agent in cluster._handle.fleet.snapshot())
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_filters_cross_the_network_once(cluster, monkeypatch):
         for gateway, side in [(cluster, 16), (cluster, 23), (restarted, 9)]:
             session, feed = coded(proto, gateway), {"x": noise(1, 3, side, side)}
             assert relative_error(session.run(None, feed), reference(proto, feed)) <= 1e-4
-            assert all(agent.upload.ready for agent in gateway._handle.fleet.agents)
+            assert all(agent.loaded for agent in gateway._handle.fleet.snapshot())
     assert not chunks
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag
+from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
 from edge_master.errors import OptionError
 
 FORMAT = 1
@@ -22,14 +22,13 @@ def export(
     shape: ShapeFlag = None,
 ) -> None:
     """Write each agent's subgraphs as ONNX files, with their weights and plan.json beside them."""
-    from edge_master.cli.planned import make_plan
     from edge_master.execution.program import agent_graphs
     from edge_master.graph.subgraph import save
     from edge_master.planning.describe import describe
 
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")
-    made = make_plan(model, cluster_flags, plan_flags, shape)
+    made = make_dry_run(model, cluster_flags, plan_flags, shape)
     out.mkdir(parents=True, exist_ok=True)
     records = describe(made.model, made.plan)
     for record, step in zip(records, made.plan.steps, strict=True):

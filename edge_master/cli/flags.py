@@ -16,9 +16,10 @@ from edge_master.errors import OptionError
 if TYPE_CHECKING:
     from edge_master.cluster.roster import Roster
     from edge_master.coding.terms import Shape
+    from edge_master.execution.dry_run import DryRun
+    from edge_master.execution.handle import ClusterHandle
     from edge_master.graph.model import Model
     from edge_master.planning.options import Options
-    from edge_master.sim.cluster import ClusterHandle
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ class ClusterFlags:
     insecure: Annotated[bool, Option("--insecure", help="Allow agents beyond loopback without keys.")] = False
 
     def roster(self, *, optional: bool = False) -> "Roster | None":
-        """None for a simulation. If `optional`, no cluster at all is an empty one."""
+        """Return the real agents, or None for a simulation. If `optional`, giving no cluster gives an empty roster."""
         from edge_master.cluster.cluster_file import read_cluster
         from edge_master.cluster.roster import Roster, make_roster
 
@@ -72,7 +73,7 @@ class ClusterFlags:
         return make_roster(self.agent, reply=self.reply, insecure=self.insecure) if self.agent else Roster(())
 
     def size(self, *, optional: bool = False) -> int:
-        """The number of agents. It checks the flags, and starts nothing."""
+        """Return the number of agents. It checks the flags, and starts nothing."""
         from edge_master.sim.cluster import check_simulation
 
         if (roster := self.roster(optional=optional)) is not None:
@@ -80,15 +81,16 @@ class ClusterFlags:
         return check_simulation(self.sim, self.fault or (), self.device, self.link)
 
     def open(self) -> "ClusterHandle":
-        from edge_master.sim.cluster import ClusterHandle
+        from edge_master.execution.handle import ClusterHandle
+        from edge_master.sim.cluster import SimulatedCluster
 
         if (roster := self.roster(optional=True)) is not None:
             return ClusterHandle.connect(roster)
-        cluster = ClusterHandle.simulate(
+        cluster = SimulatedCluster(
             self.size(), faults=self.fault or (), device=self.device, link=self.link, reply=self.reply
         )
-        if cluster.emulation:
-            slowdown = cluster.emulation.stretches[0].slowdown
+        if cluster.emulated:
+            slowdown = cluster.fleet.clock.slowdown
             log.info("%s: times are the emulated cluster's, whose clock runs %.1f× slow", cluster.label, slowdown)
         return cluster
 
@@ -126,6 +128,17 @@ def model_file(model: str) -> Path:
     return find_model(model, lambda line: log.info("%s", line))
 
 
+def make_dry_run(
+    name: str, cluster: ClusterFlags, flags: PlanFlags, shape: Sequence[str] | None, *, afresh: bool = False
+) -> "DryRun":
+    from edge_master.execution.dry_run import dry_run
+    from edge_master.graph.load import load_model
+
+    options, agents = flags.options(cluster), cluster.size(optional=True)
+    model = load_model(model_file(name))
+    return dry_run(model, input_shapes(model, shape), options, agents, cluster.open, afresh=afresh)
+
+
 def input_shapes(model: "Model", given: Sequence[str] | None) -> "dict[str, Shape]":
     shapes = model.nominal_shapes()
     for text in given or ():
@@ -141,7 +154,7 @@ def input_shapes(model: "Model", given: Sequence[str] | None) -> "dict[str, Shap
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer must see it: with the fields of each dataclass parameter as parameters of their own."""
+    """Return the command as Typer must see it, with the fields of each dataclass parameter as flags of their own."""
     parameters = inspect.signature(command).parameters
     groups = {name: item.annotation for name, item in parameters.items() if is_dataclass(item.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]

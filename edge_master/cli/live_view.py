@@ -1,38 +1,58 @@
-"""The rate, the latency and each agent's state, kept at the foot of the terminal while a stream runs."""
+"""Keeps the rate, the latency and each agent's state at the foot of the terminal while a stream runs."""
 
 import os
 import statistics
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
-from edge_master.cluster.agent import RemoteAgent
+from edge_master.cluster.fleet import Fleet
+from edge_master.cluster.snapshots import AgentSnapshot
 from edge_master.errors import printable
 from edge_master.pipeline.stats import RunStats
 
+REFRESH_SECONDS = 0.25
 _COLOURS = {"up": "green", "live": "green", "down": "red", "set aside": "red", "failed": "red"}
 
 
-def live_view(stats: RunStats, agents: Sequence[RemoteAgent]) -> Live:
-    """On stderr. Lines for the same terminal go above it; a redirected stdout is left alone."""
-    return Live(
+@contextmanager
+def live_view(stats: RunStats, fleet: Fleet) -> Iterator[None]:
+    """Show the view on stderr. Lines for the same terminal go above it, and a redirected stdout is left alone."""
+    live = Live(
+        _view(stats, fleet.snapshot()),
         console=Console(stderr=True, soft_wrap=True),
-        get_renderable=lambda: _picture(stats, agents),
+        auto_refresh=False,
         redirect_stdout=os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno()),
         transient=True,
     )
+    done = threading.Event()
+
+    def refresh() -> None:
+        # Rich's own thread would take the snapshot under Rich's lock, for which a fleet that is logging may be waiting.
+        while not done.wait(REFRESH_SECONDS):
+            live.update(_view(stats, fleet.snapshot()), refresh=True)
+
+    thread = threading.Thread(target=refresh, name="fcdcc-live-view", daemon=True)
+    with live:
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
 
 
-def _picture(stats: RunStats, agents: Sequence[RemoteAgent]) -> Group:
-    """It takes no lock: the fleet logs while it holds its own, and logging waits for the view."""
+def _view(stats: RunStats, agents: Sequence[AgentSnapshot]) -> Group:
     cameras = [(camera.name, camera.state, camera.dropped) for camera in stats.cameras]
-    agent_rows = [(agent.address, _state(agent, stats), stats.wins[agent.address]) for agent in agents]
-    tables = [_table(*table) for table in (("camera", "dropped", cameras), ("agent", "wins", agent_rows)) if table[2]]
+    rows = [(agent.address, _state(agent, stats), stats.wins[agent.address]) for agent in agents]
+    tables = [_table(*table) for table in (("camera", "dropped", cameras), ("agent", "wins", rows)) if table[2]]
     return Group(Text(_headline(stats), "bold", no_wrap=False, overflow="fold"), *tables)
 
 
@@ -46,9 +66,9 @@ def _headline(stats: RunStats) -> str:
     return " | ".join(parts)
 
 
-def _state(agent: RemoteAgent, stats: RunStats) -> str:
-    if not agent.usable:
-        return "set aside" if agent.aside else "down"
+def _state(agent: AgentSnapshot, stats: RunStats) -> str:
+    if not agent.state.usable:
+        return "set aside" if agent.state.quarantined else "down"
     return "late" if agent.address in stats.stragglers else "up"
 
 

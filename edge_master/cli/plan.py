@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag
+from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
 from edge_master.cli.tables import print_table
 
 
@@ -18,11 +18,10 @@ def plan(
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as one JSON object.")] = False,
 ) -> None:
     """Show each step of the plan, its split, its predicted time and traffic, and why it was chosen."""
-    from edge_master.cli.planned import make_plan
     from edge_master.planning.advice import advice
     from edge_master.planning.describe import describe
 
-    made = make_plan(model, cluster_flags, plan_flags, shape, afresh=remeasure)
+    made = make_dry_run(model, cluster_flags, plan_flags, shape, afresh=remeasure)
     steps = describe(made.model, made.plan)
     seconds, alone = made.plan.seconds, made.plan.alone
     lines = advice(made.model, made.shapes, made.options, made.costs, made.plan) if made.costs else []

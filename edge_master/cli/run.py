@@ -69,14 +69,14 @@ def run(
         multiplexer = stack.enter_context(SourceMultiplexer(sources, max_frames=max_frames, max_fps=max_fps))
         cluster = stack.enter_context(cluster_flags.open())
         files.start_trace(f"{loaded.name}, {cluster.label}")
-        session = Session(loaded, cluster.fleet, cluster.profiler, options)
+        session = Session(loaded, cluster, options)
         stack.callback(session.close)
-        emulated = cluster.label if cluster.emulation else None
+        emulated = cluster.label if cluster.emulated else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
         recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
         work = stack.enter_context(supervised(Notifier()))
         try:
-            with live_view(stats, cluster.fleet.agents) if sources.has_stream and sys.stderr.isatty() else ExitStack():
+            with live_view(stats, cluster.fleet) if sources.has_stream and sys.stderr.isatty() else ExitStack():
                 for result in Pipeline(multiplexer, processor, session, work):
                     with work.busy():
                         wait_for_stdout()

@@ -46,28 +46,17 @@ def check_timeout(seconds: float) -> float:
 
 
 def _examine(flags: ClusterFlags, seconds: float) -> "tuple[str, list[AgentDiagnosis]]":
-    """What kind of figures these are, and the agents."""
+    """Return what kind of figures these are, and a report on each agent."""
     from edge_master.deploy.diagnosis import examine
 
     if (roster := flags.roster()) is not None:
         return "measured", examine(roster, seconds)
 
-    from edge_master.cluster.clock import Clock
-    from edge_master.cluster.roster import make_roster
-    from edge_master.sim.devices import DEVICES, LINKS, device_names, link_name
-    from edge_master.sim.link import PacedTransport
-    from edge_master.sim.processes import Simulation
+    from edge_master.sim.cluster import agents_for_status
 
-    # Not flags.open(): its gateway would take the reply port. No task is run, so only the link needs emulating.
-    count = flags.size()
-    links = [DEVICES[name].link for name in device_names(flags.device, count)] if flags.device else []
-    link = link_name(flags.link) if flags.link else min(links, key=lambda name: LINKS[name].rate, default=None)
-    with Simulation(count, flags.fault or ()) as simulation:
-        roster = make_roster(simulation.addresses, reply=flags.reply)
-        if link is None:
-            return "measured on loopback", examine(roster, seconds)
-        agents = examine(roster, seconds, connect=lambda each: PacedTransport(each, LINKS[link], Clock()))
-        return f"emulated {link} link, with this machine's own load, memory and sensors", agents
+    simulated = agents_for_status(flags.size(), flags.fault or (), flags.device, flags.link, flags.reply)
+    with simulated as (roster, connect, figures):
+        return figures, examine(roster, seconds, connect=connect)
 
 
 def _print(figures: str, agents: "list[AgentDiagnosis]") -> None:

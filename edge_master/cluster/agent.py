@@ -1,117 +1,93 @@
-"""What the gateway knows of one agent, with no I/O."""
+"""The gateway's record of one agent. It does no I/O, and only the fleet touches it, under the fleet's lock."""
 
+import logging
 import math
-from collections import deque
 from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import NamedTuple
 
 from edge_agent import limits
-from edge_agent.protocol import Result, Status
+from edge_agent.protocol import Status
+from edge_master.cluster.agent_state import SILENCE_SECONDS, AgentEvent, AgentState
+from edge_master.cluster.snapshots import Availability, Capacity
+from edge_master.cluster.tasks import PendingTask
 from edge_master.cluster.upload import Upload
 
-SILENCE_SECONDS = 3.0  # past the 2 s round trips of Wi-Fi power saving
+log = logging.getLogger(__name__)
+
 SLOWEST_LINK = 1e6  # bytes/s; a heartbeat waits behind the tasks on its socket
-MEMORY_SECONDS = 120.0  # straggling is forgotten with time,
-MEMORY_TASKS = 33  # and with later tasks
+STALL_MEMORY_SECONDS = 120.0  # A stall is forgotten with time,
+STALL_MEMORY_TASKS = 33  # and with later tasks.
 
 
-class Capacity(IntEnum):
-    """What an agent that is up and not overdue can take now."""
+@dataclass
+class StallHistory:
+    """Counts of an agent's tasks and stalls. Both decay, so that an agent that was left idle is tried again."""
 
-    IDLE = 0
-    BUSY = 1  # one more task can queue
-    FULL = 2  # it will have room, or be overdue, in a bounded time
+    _tasks: float = 0.0
+    _stalls: float = 0.0
+    _counted_at: float = 0.0
 
+    def add(self, now: float, *, stalled: bool) -> None:
+        decay = self._decay(now) * (1 - 1 / STALL_MEMORY_TASKS)
+        self._tasks = self._tasks * decay + 1
+        self._stalls = self._stalls * decay + stalled
+        self._counted_at = now
 
-class Arrival(NamedTuple):
-    """How a task ended. With no result, it or its result was lost, or the agent failed."""
+    def rate(self, now: float, *, stalling: bool) -> float:
+        decay = self._decay(now)
+        return (self._stalls * decay + stalling) / (self._tasks * decay + 4)
 
-    agent_index: int
-    share: int
-    result: Result | None
-    at: float
-
-
-@dataclass(eq=False)
-class RoundHandle:
-    """A round's account with the fleet."""
-
-    number: int
-    opened: float
-    arrivals: deque[Arrival] = field(default_factory=deque)
-    bytes_sent: int = 0
-    bytes_received: int = 0
-
-
-@dataclass(eq=False)
-class PendingTask:
-    """A task that the agent may still hold. It outlives its round until the agent has let go."""
-
-    handle: RoundHandle
-    share: int
-    graph: str
-    size: int
-    queued: float
-    due: float  # past this the agent is overdue, and gets no more
-    stalled: float  # past this the task counts as a stall in the agent's record
-    hello: int | None = None  # the last heartbeat sent before it; None while it waits for the link
-    cancelled: bool = False
+    def _decay(self, now: float) -> float:
+        return math.exp(min(0.0, self._counted_at - now) / STALL_MEMORY_SECONDS)
 
 
 @dataclass(eq=False)
 class RemoteAgent:
-    agent_index: int
+    index: int
     address: str
+    state: AgentState = field(default_factory=AgentState)
     status: Status | None = None
-    run: str = ""  # the id of this run of the agent
-    former_run: str = ""
-    up: bool = False
-    trusted: bool = True
-    aside: str = ""  # why its results are no longer taken; a restart clears it
-    problem: str = ""  # why it is down, when it said so itself
-    heard: float = -math.inf
-    greeted: float = -math.inf
-    dialled: float = -math.inf
-    complained: float = -math.inf
-    serial: int = 0
-    fresh: bool = True  # the next Hello asks for a new reply socket
+    run_id: str = ""  # The random id of the agent's process.
+    previous_run_id: str = ""
+    quarantine_reason: str = ""
+    refusal: str = ""  # Why it cannot be used although it answers.
+    heard_at: float = -math.inf
+    hello_sent_at: float = -math.inf
+    reconnected_at: float = -math.inf
+    warned_at: float = -math.inf
+    hello_serial: int = 0
     upload: Upload = field(default_factory=Upload)
-    flights: dict[tuple[int, int], PendingTask] = field(default_factory=dict)  # by (round, share)
-    _tasks: float = 0.0
-    _stalls: float = 0.0
-    _counted: float = 0.0
+    tasks: dict[tuple[int, int], PendingTask] = field(default_factory=dict)  # by (round, share)
+    stalls: StallHistory = field(default_factory=StallHistory)
 
-    @property
-    def usable(self) -> bool:
-        return self.up and not self.aside
+    def apply(self, event: AgentEvent) -> None:
+        """Advance the state machine. Nothing else changes `state`."""
+        before, self.state = self.state, self.state.after(event)
+        if self.state is not before:
+            log.debug("agent %s: %s -> %s (%s)", self.address, before, self.state, event.name.lower())
 
     def overdue(self, now: float) -> bool:
-        return any(flight.due <= now for flight in self.flights.values())
+        return any(task.deadline <= now for task in self.tasks.values())
 
-    def room(self) -> Capacity:
-        if len(self.flights) >= limits.TASKS_PER_GATEWAY:
+    def capacity(self) -> Capacity:
+        if len(self.tasks) >= limits.TASKS_PER_GATEWAY:
             return Capacity.FULL
-        return Capacity.BUSY if self.flights else Capacity.IDLE
+        return Capacity.BUSY if self.tasks else Capacity.IDLE
+
+    def availability(self, now: float) -> Availability:
+        return Availability(self.capacity(), self.upload.ready, self.state.trusted, self.overdue(now))
 
     def silent(self, now: float) -> bool:
-        queued = sum(flight.size for flight in self.flights.values())
-        return now - self.heard > SILENCE_SECONDS + queued / SLOWEST_LINK
+        """Return whether it has gone unheard for longer than the tasks ahead of a heartbeat can explain."""
+        queued = sum(task.size for task in self.tasks.values())
+        return now - self.heard_at > SILENCE_SECONDS + queued / SLOWEST_LINK
 
-    def land(self, flight: PendingTask, now: float, *, well: bool) -> None:
-        """The agent no longer holds this task."""
-        del self.flights[flight.handle.number, flight.share]
-        self.trusted = well and now < flight.stalled and not self.overdue(now)
-        fade = self._fade(now) * (1 - 1 / MEMORY_TASKS)
-        self._tasks = self._tasks * fade + 1
-        self._stalls = self._stalls * fade + (not well or now >= flight.stalled)
-        self._counted = now
+    def end_task(self, task: PendingTask, now: float, *, succeeded: bool) -> None:
+        """Record that the agent no longer holds this task."""
+        del self.tasks[task.key]
+        stalled = not succeeded or now >= task.stalled_at
+        self.apply(AgentEvent.LATE if stalled or self.overdue(now) else AgentEvent.ON_TIME)
+        self.stalls.add(now, stalled=stalled)
 
     def stall_rate(self, now: float) -> float:
-        """The part of its recent tasks that stalled or were lost. It fades, so that an idle agent is tried again."""
-        fade = self._fade(now)
-        stalling = any(flight.stalled <= now for flight in self.flights.values())
-        return (self._stalls * fade + stalling) / (self._tasks * fade + 4)
-
-    def _fade(self, now: float) -> float:
-        return math.exp(min(0.0, self._counted - now) / MEMORY_SECONDS)
+        """Return the fraction of its recent tasks that stalled or were lost. A stall counts while it lasts."""
+        return self.stalls.rate(now, stalling=any(task.stalled_at <= now for task in self.tasks.values()))

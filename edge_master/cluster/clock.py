@@ -1,4 +1,8 @@
-"""The gateway's time. An emulated cluster puts its own clock here; see sim/clock.py."""
+"""The gateway's time.
+
+This class is the seam through which emulation enters. On a real cluster the last four methods do nothing. An emulated
+cluster gives its fleet a subclass (sim/clock.py), in which they make this machine's work take a slower device's time.
+"""
 
 import time
 from contextlib import AbstractContextManager, nullcontext
@@ -9,29 +13,32 @@ _NOTHING = nullcontext()
 
 
 class Clock:
-    """Monotonic seconds, and the points at which an emulation charges for the work done."""
+    """Monotonic seconds."""
 
-    slowdown = 1.0  # real seconds for each of this clock's
+    slowdown = 1.0  # Real seconds for each of this clock's.
 
     @property
     def threads(self) -> int:
-        """Threads for the gateway's own ONNX Runtime sessions."""
+        """The number of threads for the gateway's own ONNX Runtime sessions."""
         return usable_cores()
 
     def now(self) -> float:
         return time.monotonic()
 
     def seconds_until(self, moment: float) -> float:
-        """How long to really wait for this clock to read `moment`."""
+        """Return the real seconds to wait for this clock to read `moment`."""
         return max(0.0, moment - self.now())
 
     def working(self, since: float = 0.0) -> AbstractContextManager[None]:
-        """Wraps the work of a thread that counts towards a time. It starts no earlier than `since`."""
+        """Wrap a thread's work whose time counts. The work starts no earlier than `since`."""
         return _NOTHING
 
     def resume(self, since: float = 0.0) -> None:
-        """A working thread has stopped waiting, or takes up something that another finished at `since`."""
+        """Note that a working thread has stopped waiting, or takes up what another thread finished at `since`."""
 
     def arithmetic(self) -> AbstractContextManager[None]:
-        """Wraps a run of ONNX Runtime."""
+        """Wrap a run of ONNX Runtime."""
         return _NOTHING
+
+    def catch_up(self) -> None:
+        """Block until real time has reached the end of this thread's work so far."""

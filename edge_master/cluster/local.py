@@ -1,4 +1,4 @@
-"""ONNX Runtime on the gateway."""
+"""ONNX Runtime on the gateway itself."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from edge_master.graph.subgraph import Subgraph, cut
 
 
 class LocalGraph:
-    """A subgraph that is built and opened when first needed, as most that stand in for an agent never are."""
+    """A subgraph that runs on the gateway. It is built and opened on first use, as most fallbacks are never used."""
 
     def __init__(self, build: Callable[[], Subgraph], clock: Clock, *, convolves: bool = True) -> None:
         self._build = build
@@ -40,7 +40,7 @@ class LocalGraph:
             return self._session
 
     def run(self, arrays: Sequence[Any], options: ort.RunOptions | None = None) -> list[Any]:
-        """Outputs for inputs, both in the subgraph's order."""
+        """Return the outputs for these inputs. Both are in the subgraph's order."""
         session = self.open()
         try:
             with self._clock.arithmetic():

@@ -1,5 +1,6 @@
-"""Getting subgraphs onto one agent, with no I/O: Load, the chunks of the blobs that it lacks, and Load again."""
+"""Uploads subgraphs to one agent, with no I/O: a Load, the chunks of any blobs that it lacks, and the Load again."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,12 +15,12 @@ REFUSAL_SECONDS = 60.0  # a full disk or a shortage of memory may pass
 
 @dataclass
 class Upload:
-    """One subgraph at a time, in the order wanted."""
+    """The state of one agent's uploads. Subgraphs go one at a time, in the order of `wanted`."""
 
     wanted: dict[str, Subgraph] = field(default_factory=dict)
-    ready: set[str] = field(default_factory=set)
+    ready: frozenset[str] = frozenset()  # Replaced and never changed, so that snapshots can hold it.
     refused: dict[str, float] = field(default_factory=dict)  # digest → when
-    progressed: float = 0.0  # when the agent last answered
+    progressed_at: float = 0.0  # when the agent last answered
     _current: Subgraph | None = None
     _blobs: list[str] = field(default_factory=list)  # still to send; the first is under way
     _bytes: Array | None = None
@@ -28,28 +29,32 @@ class Upload:
     _sent_at: float = 0.0
     _tries: int = 0
 
+    def set_wanted(self, graphs: Iterable[Subgraph]) -> None:
+        self.wanted = {graph.digest: graph for graph in graphs}
+        self.ready = self.ready.intersection(self.wanted)
+
     def pending(self) -> list[Subgraph]:
         return [graph for key, graph in self.wanted.items() if key not in self.ready and key not in self.refused]
 
     def interrupt(self) -> None:
-        """Messages may have been lost."""
+        """Abandon the upload that is under way, as its messages may have been lost. It starts again later."""
         self._current, self._blobs, self._bytes, self._unanswered, self._tries = None, [], None, 0, 0
 
-    def forget(self) -> None:
-        """The agent restarted. It is asked about everything again, and answers from its disk."""
+    def reset(self) -> None:
+        """Forget what a restarted agent had loaded. It is asked about everything again, and answers from its disk."""
         self.interrupt()
-        self.ready.clear()
+        self.ready = frozenset()
         self.refused.clear()
 
     def next(self, now: float, window: int) -> Load | Chunk | None:
-        """What to send now, with at most `window` chunks unacknowledged."""
+        """Return the message to send now, with at most `window` chunks unacknowledged."""
         if self.refused:
             self.refused = {key: at for key, at in self.refused.items() if now - at < REFUSAL_SECONDS}
         if self._current is not None and self._current.digest not in self.wanted:
             self.interrupt()
         if len(self.ready) == len(self.wanted) and not self._unanswered:
             return None
-        if self._unanswered and now - max(self._sent_at, self.progressed) > RETRY_SECONDS:
+        if self._unanswered and now - max(self._sent_at, self.progressed_at) > RETRY_SECONDS:
             self.interrupt()
         message = self._next_chunk(window) if self._blobs else self._next_load()
         if message is not None:
@@ -76,13 +81,13 @@ class Upload:
         start, self._offset = self._offset, self._offset + CHUNK_BYTES
         return Chunk(self._blobs[0], start, self._bytes.size, (self._bytes[start : self._offset],))
 
-    def hear(self, reply: Ready | Need | Stored | Refused, now: float) -> None:
+    def on_reply(self, reply: Ready | Need | Stored | Refused, now: float) -> None:
         graph = self._current
         if graph is None:
             return
         match reply:
             case Ready(graph.digest):
-                self.ready |= {graph.digest} & self.wanted.keys()
+                self.ready = self.ready.union({graph.digest} & self.wanted.keys())
                 self.interrupt()
             case Need(graph.digest, blobs) if not self._blobs:
                 self._tries += 1
@@ -99,7 +104,7 @@ class Upload:
                 self._refuse(graph, now)
             case _:
                 return
-        self.progressed = now
+        self.progressed_at = now
 
     def _refuse(self, graph: Subgraph, now: float) -> None:
         self.refused[graph.digest] = now

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 from edge_agent import protocol
 from edge_agent.protocol import Bye, Envelope, Hello, Status
-from edge_master.cluster.agent import SILENCE_SECONDS
+from edge_master.cluster.agent_state import SILENCE_SECONDS
 from edge_master.cluster.connector import ConnectionProblem, ProblemCause
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import Delivery, Transport

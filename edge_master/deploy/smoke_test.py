@@ -1,21 +1,17 @@
 """Runs one small frame on an agent, to prove that it loads weights and computes, and does not merely answer."""
 
 import time
-from contextlib import closing
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from edge_master.cluster.clock import Clock
-from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import whole_model
 from edge_master.cluster.roster import Roster
-from edge_master.cluster.transport import Transport
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.profiling.profiler import Profiler
 
 _SHAPE = (1, 8, 16, 16)
 _CONTRACT = 1e-4
@@ -28,10 +24,10 @@ def smoke_test(roster: Roster, seconds: float) -> str | None:
     x = random.standard_normal(_SHAPE, np.float32)
     options = make_options(1, plan="every-conv")
     with (
-        closing(Fleet(roster, Transport(roster), Clock())) as fleet,
-        closing(Session(model, fleet, Profiler(fleet, lasting=False), options)) as session,
+        ClusterHandle.connect(roster, cache_measurements=False) as cluster,
+        Session(model, cluster, options) as session,
     ):
-        (want,) = whole_model(model, fleet.clock).run([x])
+        (want,) = whole_model(model, cluster.fleet.clock).run([x])
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             outputs, report = session.run({"x": x})

@@ -1,65 +1,40 @@
-"""Carries out a Round's instructions on the fleet and on the gateway's second thread."""
+"""Carries out a Round's instructions, on the fleet and on the gateway's worker thread."""
 
-import math
-import statistics
-from collections import defaultdict, deque
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, Future
+import logging
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import onnxruntime as ort
 
-from edge_agent.protocol import Array, OversizeError, Task
-from edge_master.cluster.agent import Arrival
-from edge_master.cluster.clock import Clock
-from edge_master.cluster.fleet import Fleet
+from edge_agent.protocol import Array, OversizeError, Result, Task
+from edge_master.cluster.snapshots import Arrival, Availability, RoundView
 from edge_master.coding.wire import NotFinite, WrongResult
-from edge_master.execution.report import FrameReport, Span
-from edge_master.execution.round import Compute, Finish, Instruction, Offer, Round, RoundSpec, Send, Wait
-from edge_master.planning.options import Options
+from edge_master.execution.context import SessionContext, UnsuitableFrame
+from edge_master.execution.deadlines import DeadlineEstimator
+from edge_master.execution.report import GATEWAY_WORKER, FrameReport, Span, SpanOutcome
+from edge_master.execution.round import ComputeLocally, Finish, Round, RoundSpec, Send, Wait
+
+log = logging.getLogger(__name__)
 
 
-class UnsuitableFrame(Exception):
-    """This frame cannot go through this plan. The whole model, on the gateway, gives its answer or its error."""
+class RoundTensors(Protocol):
+    """The tensors of one round: it makes the inputs of shares and local parts, and gathers their results."""
 
+    def encode(self, share: int) -> tuple[Array, ...]:
+        """Return the arrays to send for a share."""
 
-class RoundWork(Protocol):
-    """The arithmetic of one round. Only what `piece` returns runs on another thread."""
+    def accept(self, share: int, arrays: tuple[Array, ...]) -> None:
+        """Take a share's result, or raise WrongResult."""
 
-    def share(self, share: int) -> tuple[Array, ...]: ...
-    def accept(self, share: int, arrays: tuple[Array, ...]) -> None: ...
-    def piece(self, piece: int) -> Callable[[ort.RunOptions], Sequence[Array]]: ...
-    def accept_piece(self, piece: int, arrays: Sequence[Array]) -> None: ...
+    def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
+        """Return the computation of a local part. It alone runs on another thread."""
+
+    def accept_local(self, part: int, arrays: Sequence[Array]) -> None: ...
+
     def input_is_finite(self) -> bool: ...
-
-
-class DeadlineEstimator:
-    """How long a step's results are waited for, from how long they have taken."""
-
-    def __init__(self, first: float, factor: float, slack: float) -> None:
-        self._first, self._factor, self._slack = first, factor, slack
-        self._seen: defaultdict[int, deque[float]] = defaultdict(lambda: deque(maxlen=9))
-
-    def seconds(self, share: int) -> float:
-        seen = tuple(self._seen[share])
-        return statistics.median(seen) * self._factor + self._slack if seen else self._first
-
-    def learn(self, share: int, seconds: float) -> None:
-        self._seen[share].append(seconds)
-
-
-@dataclass(frozen=True)
-class SessionContext:
-    """What all the steps of one session share."""
-
-    fleet: Fleet
-    options: Options
-    helper: Executor  # one thread, as a run of ONNX Runtime takes every core
-
-    @property
-    def clock(self) -> Clock:
-        return self.fleet.clock
 
 
 @dataclass(frozen=True)
@@ -67,161 +42,152 @@ class StepSpec:
     """What stays the same from one round of a step to the next."""
 
     name: str
-    graphs: Mapping[int, str]  # share → digest of its subgraph
+    deadlines: DeadlineEstimator
+
+
+class _LocalResult(NamedTuple):
+    arrays: Sequence[Array]
+    start: float
+    end: float
 
 
 class RoundDriver:
-    """One round, from its first send to its last cancel."""
+    """Runs one round on the calling thread, from its first send to its last cancel."""
 
     def __init__(
-        self,
-        context: SessionContext,
-        step_spec: StepSpec,
-        patience: DeadlineEstimator,
-        spec: RoundSpec,
-        work: RoundWork,
-        report: FrameReport,
+        self, context: SessionContext, step: StepSpec, spec: RoundSpec, tensors: RoundTensors, report: FrameReport
     ) -> None:
-        fleet = self._fleet = context.fleet
-        self._helper, self._clock = context.helper, context.clock
-        self._step_spec, self._patience, self._work, self._report = step_spec, patience, work, report
+        self._context, self._fleet, self._clock = context, context.fleet, context.clock
+        self._step, self._tensors, self._report = step, tensors, report
         self._round = Round(spec)
-        self._handle = fleet.open()
-        self._agents = [fleet.agents[agent_index] for agent_index in set().union(*spec.takers.values())]
-        self._holds = {
-            agent.agent_index: frozenset(
-                share for share, digest in step_spec.graphs.items() if digest in agent.upload.ready
-            )
-            for agent in self._agents
-        }
-        self._sent: dict[tuple[int, int], float] = {}
-        self._piece: Future[tuple[Sequence[Array], float, float]] | None = None
-        self._stop = ort.RunOptions()
+        self._handle = context.fleet.open_round()
+        self._agent_indices = tuple(set().union(*spec.candidates.values()))
+        self._arrivals: deque[Arrival] = deque()
+        self._sent_at: dict[tuple[int, int], float] = {}  # by (agent index, share)
+        self._local: Future[_LocalResult] | None = None
+        self._local_options = ort.RunOptions()
 
     def run(self) -> Round:
+        """Return the finished round. Its output is in the tensors."""
         try:
-            while True:
-                match self._next():
-                    case Arrival() as arrival:
-                        self._take(arrival)
-                    case Future() as done:
-                        self._take_piece(*done.result())
-                    case Send(agent_index, share):
-                        self._send(agent_index, share)
-                    case Compute(piece):
-                        self._compute(piece)
-                    case Finish():
-                        self._note_the_rest()
-                        return self._round
+            while not self._advance():
+                pass
+            self._report_unanswered()
+            return self._round
         finally:
-            self._stop.terminate = True
-            if self._piece:
-                self._piece.cancel()
-            self._fleet.settle(self._handle)
-            self._report.bytes_sent += self._handle.bytes_sent
-            self._report.bytes_received += self._handle.bytes_received
+            self._local_options.terminate = True
+            if self._local:
+                self._local.cancel()
+            traffic = self._fleet.close_round(self._handle)
+            self._report.bytes_sent += traffic.sent
+            self._report.bytes_received += traffic.received
 
-    def _next(self) -> Arrival | Instruction | Future[tuple[Sequence[Array], float, float]]:
-        """Sends come before arrivals, so that no agent idles while the gateway decodes."""
-        with self._fleet.changed:
-            while True:
-                now = self._clock.now()
-                landed = self._piece if self._piece and self._piece.done() else None
-                # An answer in the mailbox is not late, however long the gateway took to get to it.
-                for arrival in self._handle.arrivals:
-                    if arrival.result is not None:
-                        self._round.arrived(arrival.agent_index, arrival.share)
-                instruction = self._round.decide(now, self._offers(now))
-                if not isinstance(instruction, Wait):
-                    return instruction
-                if self._handle.arrivals:
-                    return self._handle.arrivals.popleft()
-                if landed:
-                    return landed
-                dues = (flight.due for agent in self._agents for flight in agent.flights.values() if flight.due > now)
-                self._fleet.wait(min(instruction.until, min(dues, default=math.inf)))
+    def _advance(self) -> bool:
+        """Do one thing, and return whether the round is over.
 
-    def _offers(self, now: float) -> dict[int, Offer]:
-        offers = {}
-        for agent in self._agents:
-            if agent.usable and not (self._round.spec.help and agent.overdue(now)):
-                offers[agent.agent_index] = Offer(agent.room(), self._holds[agent.agent_index], agent.trusted)
+        Sends come before results, so that no agent idles while the gateway decodes.
+        """
+        view = self._fleet.view(self._handle, self._agent_indices)
+        for arrival in view.arrivals:
+            self._arrivals.append(arrival)
+            if arrival.result is not None:
+                self._round.on_arrived(arrival.agent_index, arrival.share)
+        match self._round.decide(view.now, self._admitted(view)):
+            case Send(agent_index, share):
+                self._send(agent_index, share)
+            case ComputeLocally(part):
+                self._start_local(part)
+            case Wait() if self._arrivals:
+                self._take_arrival(self._arrivals.popleft())
+            case Wait() if self._local and self._local.done():
+                self._take_local(self._local.result())
+            case Wait(until):
+                self._fleet.wait(view.version, min(until, view.next_deadline))
+            case Finish():
+                return True
+        return False
+
+    def _admitted(self, view: RoundView) -> dict[int, Availability]:
+        """Return the agents that the round may use now. The others go into the report as late."""
+        admitted = {}
+        for index in self._agent_indices:
+            if index in view.available and (agent := self._context.policy.admit(view.available[index])):
+                admitted[index] = agent
             else:
-                self._report.late.add(agent.address)
-        return offers
+                self._report.late.add(self._fleet.addresses[index])
+        return admitted
 
     def _send(self, agent_index: int, share: int) -> None:
-        task = Task(self._handle.number, share, self._step_spec.graphs[share], self._work.share(share))
+        task = Task(self._handle.number, share, self._round.spec.graphs[share], self._tensors.encode(share))
         try:
-            due = self._fleet.submit(self._handle, agent_index, task, self._patience.seconds(share))
+            deadline = self._fleet.submit(self._handle, agent_index, task, self._step.deadlines.timeout(share))
         except OversizeError as error:
-            raise UnsuitableFrame(f"{self._step_spec.name} is too large to send: {error}") from error
-        if due is not None:
-            self._round.sent(agent_index, share, due)
-            self._sent[agent_index, share] = self._clock.now()
+            raise UnsuitableFrame(f"{self._step.name} is too large to send: {error}") from error
+        if deadline is not None:
+            self._round.on_sent(agent_index, share, self._context.policy.deadline(deadline))
+            self._sent_at[agent_index, share] = self._clock.now()
 
-    def _take(self, arrival: Arrival) -> None:
+    def _take_arrival(self, arrival: Arrival) -> None:
         agent_index, share, result, at = arrival
         self._clock.resume(at)
-        address, start = self._fleet.agents[agent_index].address, self._sent.pop((agent_index, share))
-        span = Span(address, self._step_spec.name, start, at)
-        if result is None:
-            span = span._replace(outcome="lost")
-        elif not self._round.wants(agent_index, share):
-            span = span._replace(outcome="spare")
-        else:
-            try:
-                self._work.accept(share, result.arrays)
-            except WrongResult as error:
-                if isinstance(error, NotFinite) and not self._work.input_is_finite():
-                    raise UnsuitableFrame from error
-                # An overflow can make an honest agent's result infinite.
-                self._fleet.distrust(agent_index, str(error), set_aside=not isinstance(error, NotFinite))
-                span = span._replace(outcome="refused")
-        if span.outcome in ("lost", "refused"):
-            self._round.lost(agent_index, share)
+        address, start = self._fleet.addresses[agent_index], self._sent_at.pop((agent_index, share))
+        outcome = SpanOutcome.LOST if result is None else self._check(agent_index, result)
+        if outcome in (SpanOutcome.LOST, SpanOutcome.REFUSED):
+            self._round.on_lost(agent_index, share)
             self._report.late.add(address)
         else:
-            self._round.answered(agent_index, share, used=span.outcome == "done")
-        if span.outcome == "done":
-            self._patience.learn(share, max(0.0, at - start))
+            self._round.on_result(agent_index, share, used=outcome is SpanOutcome.DONE)
+        if outcome is SpanOutcome.DONE:
+            self._step.deadlines.record(share, max(0.0, at - start))
             self._report.wins[address] = self._report.wins.get(address, 0) + 1
-        self._report.spans.append(span)
+        self._add_span(Span(address, self._step.name, start, at, outcome))
 
-    def _compute(self, piece: int) -> None:
-        job, asked = self._work.piece(piece), self._clock.now()
+    def _check(self, agent_index: int, result: Result) -> SpanOutcome:
+        """Give a result to the tensors if the round still needs it."""
+        if not self._round.needs(agent_index, result.share):
+            return SpanOutcome.SPARE
+        try:
+            self._tensors.accept(result.share, result.arrays)
+        except WrongResult as error:
+            if isinstance(error, NotFinite) and not self._tensors.input_is_finite():
+                raise UnsuitableFrame from error
+            # An overflow can make an honest agent's result infinite, so that alone is no reason for quarantine.
+            self._fleet.reject_result(agent_index, str(error), quarantine=not isinstance(error, NotFinite))
+            return SpanOutcome.REFUSED
+        return SpanOutcome.DONE
 
-        def timed() -> tuple[Sequence[Array], float, float]:
-            with self._clock.working(asked):
+    def _start_local(self, part: int) -> None:
+        job, asked_at = self._tensors.local_job(part), self._clock.now()
+
+        def timed() -> _LocalResult:
+            with self._clock.working(asked_at):
                 start = self._clock.now()
-                return job(self._stop), start, self._clock.now()
+                return _LocalResult(job(self._local_options), start, self._clock.now())
 
         try:
-            self._piece = self._helper.submit(timed)
-        except RuntimeError as error:  # the session was closed under this frame
+            self._local = self._context.worker.submit(timed)
+        except RuntimeError as error:  # The session was closed while this frame ran.
             raise UnsuitableFrame from error
-        self._piece.add_done_callback(self._wake)
+        self._local.add_done_callback(lambda _: self._fleet.wake())
 
-    def _wake(self, _: object) -> None:
-        with self._fleet.changed:
-            self._fleet.changed.notify_all()
+    def _take_local(self, result: _LocalResult) -> None:
+        part, self._local = self._round.computing, None
+        assert part is not None
+        self._tensors.accept_local(part, result.arrays)
+        self._round.on_computed(part)
+        self._add_span(Span(GATEWAY_WORKER, self._step.name, result.start, result.end))
 
-    def _take_piece(self, arrays: Sequence[Array], start: float, end: float) -> None:
-        piece, self._piece = self._round.computing, None
-        assert piece is not None
-        self._work.accept_piece(piece, arrays)
-        self._round.computed(piece)
-        self._report.spans.append(Span("gateway's own share", self._step_spec.name, start, end))
+    def _report_unanswered(self) -> None:
+        now, addresses = self._clock.now(), self._fleet.addresses
+        for (index, share), deadline in self._round.in_flight.items():
+            outcome = SpanOutcome.LATE if deadline <= now else SpanOutcome.SPARE
+            self._add_span(Span(addresses[index], self._step.name, self._sent_at[index, share], now, outcome))
+        if len(self._round.spec.candidates) > 1:
+            self._report.skipped.update(addresses[i] for i in self._agent_indices if i not in self._round.asked)
 
-    def _note_the_rest(self) -> None:
-        now = self._clock.now()
-        for (agent_index, share), due in self._round.flying.items():
-            address = self._fleet.agents[agent_index].address
-            span = Span(
-                address, self._step_spec.name, self._sent[agent_index, share], now, "late" if due <= now else "spare"
-            )
-            self._report.spans.append(span)
-        if len(self._round.spec.takers) > 1:
-            self._report.passed_over.update(
-                agent.address for agent in self._agents if agent.agent_index not in self._round.asked
-            )
+    def _add_span(self, span: Span) -> None:
+        self._report.spans.append(span)
+        milliseconds = (span.end - span.start) * 1e3
+        log.debug(
+            "round %d (%s): %s: %s, %.1f ms", self._handle.number, span.name, span.device, span.outcome, milliseconds
+        )

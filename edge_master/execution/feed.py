@@ -1,4 +1,4 @@
-"""A caller's inputs, checked as ONNX Runtime checks them."""
+"""Checks a caller's inputs as ONNX Runtime does. As there, a feed is a dict of inputs by name."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +10,7 @@ from edge_master.graph.model import Model, ValueSpec
 
 
 def checked_feed(model: Model, feed: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the feed as contiguous arrays of the model's types, in the model's order, or raise InputError."""
     names = [spec.name for spec in model.inputs]
     if not isinstance(feed, Mapping):
         raise InputError(f"the inputs must be a dict with the keys {names}, not {type(feed).__name__}")

@@ -1,45 +1,60 @@
-"""What happened to one frame."""
+"""What happened to one frame: its time, its traffic, and which agents helped or were late."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from enum import StrEnum
+from typing import NamedTuple
+
+# The two rows of a timeline that are not agents.
+GATEWAY_STEPS = "gateway"
+GATEWAY_WORKER = "gateway's own share"
+
+
+class SpanOutcome(StrEnum):
+    DONE = "done"
+    SPARE = "spare"  # The round did not need the result.
+    LATE = "late"  # The round ended without it, after its deadline.
+    LOST = "lost"
+    REFUSED = "refused"  # The result failed its check.
 
 
 class Span(NamedTuple):
-    """A stretch of work on a timeline, in the cluster's clock."""
+    """An interval of work on a frame's timeline, in the cluster's clock."""
 
-    lane: str  # "gateway", "gateway's own share", or an agent's address
+    device: str  # GATEWAY_STEPS, GATEWAY_WORKER, or an agent's address
     name: str
     start: float
     end: float
-    outcome: Literal["done", "spare", "late", "lost", "refused"] = "done"
+    outcome: SpanOutcome = SpanOutcome.DONE
 
 
 @dataclass
 class FrameReport:
+    """The steps of a frame fill this in as they run. Agents are named by their addresses."""
+
     started: float
     seconds: float = 0.0
-    coded: int = 0
+    coded: int = 0  # rounds
     tiled: int = 0
-    fallback: int = 0  # rounds that the gateway had to finish itself
-    macs: float = 0.0
-    remote_macs: float = 0.0
+    fallback: int = 0  # Rounds that the gateway had to finish itself.
+    macs: float = 0.0  # The model's multiply-adds,
+    remote_macs: float = 0.0  # and those whose results came from agents.
     bytes_sent: int = 0
     bytes_received: int = 0
-    late: set[str] = field(default_factory=set)  # down, overdue or failing in some round
-    passed_over: set[str] = field(default_factory=set)  # still busy with an earlier round
-    wins: dict[str, int] = field(default_factory=dict)  # results used, by agent
+    late: set[str] = field(default_factory=set)  # Down, overdue or failing in some round.
+    skipped: set[str] = field(default_factory=set)  # Given no task in some round, as they were still busy.
+    wins: dict[str, int] = field(default_factory=dict)  # How many of each agent's results were used.
     spans: list[Span] = field(default_factory=list)
 
     @property
     def stragglers(self) -> list[str]:
-        return sorted(self.late | (self.passed_over - self.wins.keys()))
+        return sorted(self.late | (self.skipped - self.wins.keys()))
 
     @property
     def remote_fraction(self) -> float:
         return self.remote_macs / self.macs if self.macs else 0.0
 
     def summary(self) -> dict[str, object]:
-        """The fields of `edge-master run --json` that describe the run."""
+        """Return the fields of `edge-master run --json` that describe the run."""
         return {
             "latency_ms": round(self.seconds * 1e3, 3),
             "rounds": {"coded": self.coded, "tiled": self.tiled, "fallback": self.fallback},

@@ -1,7 +1,8 @@
-"""The logic of one round, with no I/O: events and the time go in, instructions come out.
+"""The logic of one round, with no I/O: events and the time go in, and instructions come out.
 
-A *share* is work for an agent. A *piece* is work that the gateway can do in its place: a true block of a coded layer,
-or a tile. An agent is known by its *seat*, its place in the cluster.
+A round is one step of one frame. Its work is divided in two ways. A *share* is what one agent is sent. A *local part*
+is what the gateway can compute itself: a plain block of a coded layer, or a tile. The round ends when the shares that
+have come back and the local parts that are done make up the step's output.
 """
 
 import math
@@ -9,26 +10,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from edge_master.cluster.agent import Capacity
-
-
-@dataclass(frozen=True)
-class Offer:
-    room: Capacity
-    shares: frozenset[int]  # those whose subgraph it holds
-    trusted: bool = True  # False after it was late: it gets work, but nobody waits for it
+from edge_master.cluster.snapshots import Availability, Capacity
 
 
 @dataclass(frozen=True)
 class RoundSpec:
-    # Share → the seats that may take it, best first. Shares are sent in this order.
-    takers: Mapping[int, tuple[int, ...]]
-    # (shares, pieces) at hand → the further pieces that would finish the round.
+    # For each share, the agents that may take it, best first. Shares are sent in this mapping's order.
+    candidates: Mapping[int, tuple[int, ...]]
+    # For each share, the digest of the subgraph that an agent must have loaded to take it.
+    graphs: Mapping[int, str]
+    # Given the shares and the local parts at hand, it returns the further local parts that would finish the round.
     missing: Callable[[frozenset[int], frozenset[int]], tuple[int, ...]]
-    own: tuple[int, ...] = ()  # pieces that are the gateway's from the start
-    resend: bool = False  # a late share goes to an agent that has finished; share i and piece i are the same work
-    help: bool = True  # False only for baselines: the gateway waits for late agents, and steps in for dead ones
-    fewest: int = 0  # fewer shares never finish a round by themselves; it spares `missing`, which can be costly
+    # The local parts that the plan gives to the gateway, whether or not an agent is late.
+    gateway_parts: tuple[int, ...] = ()
+    # Whether a late share goes to an agent that has finished. Share i and local part i are then the same work.
+    resend: bool = False
+    # Fewer shares than this cannot finish a round by themselves. It saves calls of `missing`, which can be costly.
+    min_shares: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,13 +36,13 @@ class Send:
 
 
 @dataclass(frozen=True)
-class Compute:
-    piece: int
+class ComputeLocally:
+    part: int
 
 
 @dataclass(frozen=True)
 class Wait:
-    """Until an event, or this time."""
+    """Wait for the next event, but no later than this time."""
 
     until: float
 
@@ -54,114 +52,100 @@ class Finish:
     pass
 
 
-Instruction: TypeAlias = Send | Compute | Wait | Finish
+Instruction: TypeAlias = Send | ComputeLocally | Wait | Finish
 
 
 @dataclass
 class Round:
-    """Call `decide` until it says Finish. Answer a Send with `sent`, and a Compute, in time, with `computed`."""
+    """Call `decide` until it says Finish, and report what happens through the `on_` methods."""
 
     spec: RoundSpec
-    held: frozenset[int] = frozenset()
-    pieces: frozenset[int] = frozenset()
-    computing: int | None = None
-    flying: dict[tuple[int, int], float] = field(default_factory=dict)  # (seat, share) → when it is due
-    asked: set[int] = field(default_factory=set)  # seats that were sent something
-    failed: set[int] = field(default_factory=set)  # seats that let this round down
-    unread: set[tuple[int, int]] = field(default_factory=set)  # of `flying`, those whose result awaits its check
+    received: frozenset[int] = frozenset()  # Shares whose results were accepted.
+    computed: frozenset[int] = frozenset()  # Local parts that are done.
+    computing: int | None = None  # The local part that is under way.
+    in_flight: dict[tuple[int, int], float] = field(default_factory=dict)  # (agent index, share) → deadline
+    unchecked: set[tuple[int, int]] = field(default_factory=set)  # Of those, the ones whose results await their check.
+    asked: set[int] = field(default_factory=set)  # Agents that were sent a share.
+    failed: set[int] = field(default_factory=set)  # Agents whose result was lost or refused.
 
-    def sent(self, agent_index: int, share: int, due: float) -> None:
+    def on_sent(self, agent_index: int, share: int, deadline: float) -> None:
         self.asked.add(agent_index)
-        self.flying[agent_index, share] = due
+        self.in_flight[agent_index, share] = deadline
 
-    def arrived(self, agent_index: int, share: int) -> None:
-        self.unread.add((agent_index, share))
+    def on_arrived(self, agent_index: int, share: int) -> None:
+        """A result has arrived. It cannot be late now, however long the gateway takes to check it."""
+        self.unchecked.add((agent_index, share))
 
-    def wants(self, agent_index: int, share: int) -> bool:
-        """Whether a result is one that was asked for and is still news."""
-        done = self.held | self.pieces if self.spec.resend else self.held
-        return (agent_index, share) in self.flying and share not in done
+    def on_result(self, agent_index: int, share: int, *, used: bool) -> None:
+        if self.in_flight.pop((agent_index, share), None) is not None and used:
+            self.received |= {share}
 
-    def answered(self, agent_index: int, share: int, *, used: bool) -> None:
-        if self.flying.pop((agent_index, share), None) is not None and used:
-            self.held |= {share}
-
-    def lost(self, agent_index: int, share: int) -> None:
+    def on_lost(self, agent_index: int, share: int) -> None:
         """The task or its result was lost, or the result was refused."""
-        if self.flying.pop((agent_index, share), None) is not None:
+        if self.in_flight.pop((agent_index, share), None) is not None:
             self.failed.add(agent_index)
 
-    def computed(self, piece: int) -> None:
+    def on_computed(self, part: int) -> None:
         self.computing = None
-        self.pieces |= {piece}
+        self.computed |= {part}
 
-    def decide(self, now: float, offers: Mapping[int, Offer]) -> Instruction:
-        """The next thing to do. `offers` leaves out agents that are down or overdue."""
+    def needs(self, agent_index: int, share: int) -> bool:
+        """Return whether this result was asked for, and is not yet at hand from elsewhere."""
+        done = self.received | self.computed if self.spec.resend else self.received
+        return (agent_index, share) in self.in_flight and share not in done
+
+    def decide(self, now: float, available: Mapping[int, Availability]) -> Instruction:
+        """Return the next thing to do. `available` leaves out the agents that are down or overdue."""
         spec = self.spec
-        if (self.pieces or len(self.held) >= spec.fewest) and not spec.missing(self.held, self.pieces):
+        if (self.computed or len(self.received) >= spec.min_shares) and not spec.missing(self.received, self.computed):
             return Finish()
         expected = {
             share
-            for (agent_index, share), due in self.flying.items()
-            if not spec.help
-            or (agent_index, share) in self.unread
-            or (due > now and agent_index in offers and offers[agent_index].trusted)
+            for (index, share), deadline in self.in_flight.items()
+            if (index, share) in self.unchecked or (deadline > now and index in available and available[index].trusted)
         }
-        send, promised = self._deal(expected, offers)
+        send, reserved = self._assign(expected, available)
         if send:
             return send
         if self.computing is None:
-            own = [piece for piece in spec.own if piece not in self.pieces]
-            needed = own or spec.missing(self.held | expected | promised, self.pieces)
-            if needed:
-                self.computing = needed[0]
-                return Compute(needed[0])
-        return Wait(min((due for due in self.flying.values() if due > now), default=math.inf))
+            planned = [part for part in spec.gateway_parts if part not in self.computed]
+            if parts := planned or spec.missing(self.received | expected | reserved, self.computed):
+                self.computing = parts[0]
+                return ComputeLocally(parts[0])
+        return Wait(min((deadline for deadline in self.in_flight.values() if deadline > now), default=math.inf))
 
-    def _deal(self, expected: set[int], offers: Mapping[int, Offer]) -> tuple[Send | None, set[int]]:
-        """A share to send now, or else the shares that a trusted agent will take as soon as it has room."""
+    def _assign(self, expected: set[int], available: Mapping[int, Availability]) -> tuple[Send | None, set[int]]:
+        """Return a share to send now, and the shares that a trusted agent will take as soon as it has room."""
         spec = self.spec
-        in_the_air = {share for _, share in self.flying}
-        settled = self.held | ({*expected, *self.pieces, self.computing} if spec.resend else in_the_air)
+
+        def can_run(index: int, share: int) -> bool:
+            return index in available and spec.graphs[share] in available[index].loaded
+
+        sent = {share for _, share in self.in_flight}
+        covered = self.received | ({*expected, *self.computed, self.computing} if spec.resend else sent)
         taken = self.asked | self.failed
-        promised: set[int] = set()
-        unplaced = []
-        for share, takers in spec.takers.items():
-            if share in settled:
+        reserved: set[int] = set()
+        unassigned = []
+        for share, candidates in spec.candidates.items():
+            if share in covered:
                 continue
-            # A tile's first try is its owner's: another's would leave that agent's own tile waiting.
-            agent_indices = takers[:1] if spec.resend else takers
-            agent_indices = tuple(
-                agent_index
-                for agent_index in agent_indices
-                if agent_index not in taken and _holds(offers, agent_index, share)
-            )
-            if not agent_indices:
-                unplaced.append(share)
+            # A tile goes first to its owner. Another agent would have to put off its own tile.
+            first_choices = candidates[:1] if spec.resend else candidates
+            able = [index for index in first_choices if index not in taken and can_run(index, share)]
+            if not able:
+                unassigned.append(share)
                 continue
-            agent_index = min(
-                agent_indices, key=lambda agent_index: (not offers[agent_index].trusted, offers[agent_index].room)
-            )
-            if offers[agent_index].room is not Capacity.FULL:
-                return Send(agent_index, share), promised
-            taken.add(agent_index)
-            if offers[agent_index].trusted or not spec.help:
-                promised.add(share)
-        for share in unplaced if spec.resend else ():
-            fit = (
-                agent_index
-                for agent_index in spec.takers[share]
-                if agent_index not in self.failed and (agent_index, share) not in self.flying
-            )
-            able = [
-                agent_index for agent_index in fit if _holds(offers, agent_index, share) and offers[agent_index].trusted
-            ]
-            if idle := [agent_index for agent_index in able if offers[agent_index].room is Capacity.IDLE]:
-                return Send(idle[0], share), promised
+            best = min(able, key=lambda index: (not available[index].trusted, available[index].capacity))
+            if available[best].capacity is not Capacity.FULL:
+                return Send(best, share), reserved
+            taken.add(best)
+            if available[best].trusted:
+                reserved.add(share)
+        for share in unassigned if spec.resend else ():
+            untried = (i for i in spec.candidates[share] if i not in self.failed and (i, share) not in self.in_flight)
+            able = [index for index in untried if can_run(index, share) and available[index].trusted]
+            if idle := [index for index in able if available[index].capacity is Capacity.IDLE]:
+                return Send(idle[0], share), reserved
             if able:
-                promised.add(share)
-        return None, promised
-
-
-def _holds(offers: Mapping[int, Offer], agent_index: int, share: int) -> bool:
-    return agent_index in offers and share in offers[agent_index].shares
+                reserved.add(share)
+        return None, reserved

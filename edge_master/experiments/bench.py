@@ -1,4 +1,4 @@
-"""Ways of running one model, timed side by side with plain ONNX Runtime on the gateway."""
+"""Times ways of running one model, side by side with plain ONNX Runtime on the gateway."""
 
 import gc
 import math
@@ -18,31 +18,33 @@ import psutil
 from edge_agent.subgraphs import return_free_memory
 from edge_master.cluster.clock import Clock
 from edge_master.coding.terms import Shape
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
+from edge_master.experiments.baselines import WaitForStragglers
 from edge_master.graph.model import Model
 from edge_master.pipeline.concurrency import in_order
 from edge_master.planning.options import Options
-from edge_master.sim.cluster import ClusterHandle
 from edge_master.sim.emulation import lag_account, lag_warning
 
 WARM_UP_FRAMES = 3
 REFERENCE_FRAMES = 12  # at most, spread among each row's own so that a drift of the machine touches both alike
 
-_Change = Callable[[Options], Options]
-# Baselines get no help from the gateway, as in the schemes that they stand for.
-ROWS: Mapping[str, _Change] = {
-    "uncoded": lambda o: Options(0, "every-conv", "uncoded", wire=o.wire, help=False),
-    "replication": lambda o: Options(o.tolerate, "every-conv", "replication", wire=o.wire, help=False),
-    "paper": lambda o: Options(o.tolerate, "every-conv", "crme", help=False),
-    "tiles-no-retry": lambda o: Options(0, "auto", wire=o.wire, help=False),
+# Each row's options, from those of the command line.
+ROWS: Mapping[str, Callable[[Options], Options]] = {
+    "uncoded": lambda o: Options(0, "every-conv", "uncoded", wire=o.wire),
+    "replication": lambda o: Options(o.tolerate, "every-conv", "replication", wire=o.wire),
+    "paper": lambda o: Options(o.tolerate, "every-conv", "crme"),
+    "tiles-no-retry": lambda o: Options(0, "auto", wire=o.wire),
     "every-conv": lambda o: replace(o, plan="every-conv"),
     "coded": lambda o: replace(o, plan="coded"),
     "verified": lambda o: replace(o, plan="coded", verify=True),
     "auto": lambda o: replace(o, plan="auto"),
     "throughput": lambda o: replace(o, plan="auto", objective="throughput"),
 }
-USUAL_ROWS = ("uncoded", "replication", "paper", "tiles-no-retry", "coded", "auto", "throughput")
+# These rows wait for late agents, as do the schemes that they stand for.
+BASELINES = ("uncoded", "replication", "paper", "tiles-no-retry")
+USUAL_ROWS = (*BASELINES, "coded", "auto", "throughput")
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class BenchRow:
 
 
 def relative_error(got: Mapping[str, Any], want: Mapping[str, Any]) -> float:
-    """The largest difference over the largest value, for the worst of the numeric outputs.
+    """Return the largest difference over the largest value, for the worst of the numeric outputs.
 
     Values that are not finite count only by their places: the error is infinite if those differ.
     """
@@ -85,7 +87,7 @@ def relative_error(got: Mapping[str, Any], want: Mapping[str, Any]) -> float:
 
 
 def random_feed(model: Model, shapes: Mapping[str, Shape]) -> dict[str, Any]:
-    """Standard normal values for floats, and any byte for bytes. Other integers may be indices, so they are zero."""
+    """Return normal values for floats and any value for bytes. Other integers may be indices, so they are zero."""
     random = np.random.default_rng(0)
     feed = {}
     for name, shape in shapes.items():
@@ -134,7 +136,7 @@ class Reference:
         return self.seconds[-1]
 
     def result(self) -> BenchRow:
-        """Over all the frames that it ran beside the rows."""
+        """Return its own row, over all the frames that it ran beside the others."""
         p50, p99, worst = np.percentile(self.seconds, [50, 99, 100]) * 1e3
         rate = 1 / statistics.mean(self.seconds)
         return BenchRow(
@@ -172,7 +174,7 @@ def run_row(
     alone: list[float] = []
     error = elapsed = 0.0
     with _peak_memory(cluster) as memory:
-        session = Session(model, cluster.fleet, cluster.profiler, options)
+        session = Session(model, cluster, options, policy=WaitForStragglers() if row in BASELINES else None)
         concurrency = session.concurrency if options.objective == "throughput" else 1
         try:
             for _ in in_order(session.run, [feed] * WARM_UP_FRAMES * concurrency, concurrency):
@@ -192,7 +194,7 @@ def run_row(
                     error = max(error, relative_error(outputs, reference.outputs))
                 elapsed += clock.now() - start
                 alone += [reference.time(clock) for _ in range(3 if concurrency > 1 else 1)]
-            plan = session.plans.plan
+            plan = session.plan
             lag = lag_warning(*np.subtract(lag_account(cluster.fleet), before))
         finally:
             session.close()
@@ -228,7 +230,9 @@ def _peak_memory(cluster: ClusterHandle | None) -> Iterator[list[float]]:
     base, peaks = process.memory_info().rss, [0.0, 0.0]
 
     def sample() -> None:
-        agents = (agent.status.health.get("rss") for agent in (cluster.fleet.agents if cluster else ()) if agent.status)
+        agents = (
+            agent.status.health.get("rss") for agent in (cluster.fleet.snapshot() if cluster else ()) if agent.status
+        )
         peaks[0] = max(peaks[0], (process.memory_info().rss - base) / 1e6)
         peaks[1] = max([peaks[1], *(size / 1e6 for size in agents if isinstance(size, int))])
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from edge_master.coding.codes import make_code
 from edge_master.coding.terms import Split, Wire
 from edge_master.coding.wire import WIRE_TYPES
+from edge_master.execution.handle import ClusterHandle
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions, mean_squared_error
-from edge_master.experiments.rounds import Trial, one_node, simulated
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.experiments.rounds import LayerRun, one_node, simulated
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ def measure(cluster: ClusterHandle, layer: Layer, wire: Wire) -> Row:
     log.info("%s %s in %s", layer.model, layer.name, WIRE_TYPES[wire])
     code = make_code("crme", AGENTS, SPLIT)
     alone = one_node(layer, wire, cluster.fleet.clock)
-    with closing(Trial(cluster, layer, code, wire)) as trial:
+    with closing(LayerRun(cluster, layer, code, wire)) as trial:
         coded, share = trial.fastest_round(), trial.one_share()
     return {
         "model": layer.model,

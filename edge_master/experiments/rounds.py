@@ -1,28 +1,31 @@
-"""One convolution on a simulated cluster, timed round by round."""
+"""Times one convolution on a simulated cluster, round by round."""
 
 import logging
-import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import LocalGraph
+from edge_master.cluster.snapshots import AgentSnapshot
+from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code
 from edge_master.coding.terms import Array, Wire
 from edge_master.errors import ClusterError
-from edge_master.execution.driver import SessionContext
+from edge_master.execution.context import SessionContext
+from edge_master.execution.deadlines import StragglerPolicy
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.report import FrameReport
-from edge_master.execution.steps.coded import CodedExecutor, make_codec
+from edge_master.execution.steps.coded import CodedExecutor
+from edge_master.experiments.baselines import WaitForStragglers
 from edge_master.experiments.networks import Layer
 from edge_master.graph.linear import Linear
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.options import Options
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 
 log = logging.getLogger(__name__)
 
@@ -45,55 +48,55 @@ class Timed:
 
 
 @contextmanager
-def simulated(agents: int, *, emulated: bool) -> Iterator[ClusterHandle]:
+def simulated(agents: int, *, emulated: bool) -> Iterator[SimulatedCluster]:
     log.info("starting %d agents", agents)
-    with ClusterHandle.simulate(
-        agents, device=DEVICE if emulated else None, link=LINK if emulated else None
-    ) as cluster:
+    with SimulatedCluster(agents, device=DEVICE if emulated else None, link=LINK if emulated else None) as cluster:
         log.info("times are %s", cluster.label)
         yield cluster
         for line in cluster.caveats():
             log.warning("%s", line)
 
 
-class Trial:
+class LayerRun:
     """A layer under a code, on the cluster's first agents until it is closed.
 
     As in the paper, a round takes the first `needed` results, whichever they are and however long they take. With
-    `help` it is the product's: the gateway guards the conditioning, and computes what is late.
+    `fallback` it is the product's round: the gateway guards the conditioning, and computes what is late.
     """
 
-    def __init__(self, cluster: ClusterHandle, layer: Layer, code: Code, wire: Wire, *, help: bool = False) -> None:
+    def __init__(self, cluster: ClusterHandle, layer: Layer, code: Code, wire: Wire, *, fallback: bool = False) -> None:
         fleet = self._fleet = cluster.fleet
         self._x, weight = layer.operands(wire)
         linear = Linear(0, layer.name, "x", "y", False, weight, None, layer.window)
-        self._step = CodedStep(linear.nodes, "", linear, code, 2, wire, tuple(range(code.agents)))
-        self._helper = ThreadPoolExecutor(1, "fcdcc-own-share")
-        options = Options(code.agents - code.needed, "every-conv", wire=wire, help=help, guard=help)
-        self._run = CodedExecutor(self._step, SessionContext(fleet, options, self._helper))
-        fleet.want(self, self._run.graphs)
-        wanted = [(fleet.agents[agent_index], graph.digest) for agent_index, (graph,) in self._run.graphs.items()]
+        step = CodedStep(linear.nodes, "", linear, code, 2, wire, tuple(range(code.agents)))
+        options = Options(code.agents - code.needed, "every-conv", wire=wire)
+        self._context = SessionContext(fleet, options, StragglerPolicy() if fallback else WaitForStragglers())
+        self._codec = LayerCodec(weight, None, layer.window, code, 2, wire, guard=fallback)
+        self._executor = CodedExecutor(step, self._context, self._codec)
+        fleet.deploy(self, self._executor.graphs)
+        digests = {index: graph.digest for index, (graph,) in self._executor.graphs.items()}
         _wait(
             fleet,
-            lambda: all(agent.usable and key in agent.upload.ready for agent, key in wanted),
+            lambda agents: all(agents[i].state.usable and digest in agents[i].loaded for i, digest in digests.items()),
             "take their filters",
         )
 
     def round(self) -> Timed:
-        """From the input tensor to the output tensor."""
+        """Time one round, from the input tensor to the output tensor."""
         clock = self._fleet.clock
         with clock.working():
             report = FrameReport(clock.now())
-            exchange, done = self._run.gather(self._x, report)
+            exchange = self._codec.start(self._x)
+            done = self._executor.run_round(exchange, self._x, report)
             gathered = clock.now()
             output = exchange.finish()
             end = clock.now()
         moved = report.bytes_sent + report.bytes_received
-        return Timed(output, end - report.started, end - gathered, moved, len(done.pieces))
+        return Timed(output, end - report.started, end - gathered, moved, len(done.computed))
 
     def settle(self) -> None:
         """Wait until the agents have let go of the last round, so that it cannot slow the next."""
-        _wait(self._fleet, lambda: not any(agent.flights for agent in self._fleet.agents), "finish their tasks")
+        _wait(self._fleet, lambda agents: not any(agent.pending_tasks for agent in agents), "finish their tasks")
 
     def fastest_round(self) -> Timed:
         def settled_round() -> Timed:
@@ -104,17 +107,17 @@ class Trial:
         return _fastest(settled_round)
 
     def one_share(self) -> Timed:
-        """The convolutions of one agent with no traffic, on the gateway, which is a device of the same kind."""
-        (x,) = make_codec(self._step, guard=False).start(self._x).share(0)
-        return _alone(self._run.graphs[0][0], x, self._fleet.clock)
+        """Time one agent's convolutions with no traffic, on the gateway, which is a device of the same kind."""
+        (x,) = self._codec.start(self._x).share(0)
+        return _alone(self._executor.graphs[0][0], x, self._fleet.clock)
 
     def close(self) -> None:
-        self._fleet.want(self, {})
-        self._helper.shutdown()
+        self._fleet.withdraw(self)
+        self._context.close()
 
 
 def one_node(layer: Layer, wire: Wire, clock: Clock) -> Timed:
-    """The whole layer on the gateway, uncut."""
+    """Time the whole layer on the gateway, uncut."""
     x, weight = layer.operands(wire)
     return _alone(share_graph(weight, layer.window, dense=False, wire=wire, named=False), x, clock)
 
@@ -138,12 +141,6 @@ def _fastest(attempt: Callable[[], Timed]) -> Timed:
     return min(tries, key=lambda each: each.seconds)
 
 
-def _wait(fleet: Fleet, done: Callable[[], bool], what: str) -> None:
-    deadline = time.monotonic() + _WAIT_SECONDS
-    with fleet.changed:
-        while not done():
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"the simulated agents did not {what} in {_WAIT_SECONDS:.0f} s; free some memory and cores"
-                )
-            fleet.changed.wait(0.05)
+def _wait(fleet: Fleet, done: Callable[[Sequence[AgentSnapshot]], bool], what: str) -> None:
+    if not fleet.wait_until(done, _WAIT_SECONDS / fleet.clock.slowdown):
+        raise ClusterError(f"the simulated agents did not {what} in {_WAIT_SECONDS:.0f} s; free some memory and cores")

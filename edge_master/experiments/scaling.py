@@ -7,10 +7,10 @@ from statistics import fmean
 
 from matplotlib.figure import Figure
 
+from edge_master.execution.handle import ClusterHandle
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import Layer, convolutions, mean_squared_error
-from edge_master.experiments.rounds import Timed, Trial, one_node, simulated
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.experiments.rounds import LayerRun, Timed, one_node, simulated
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def _measure(cluster: ClusterHandle, agents: int, alone: dict[Layer, Timed]) -> 
     codes = [layer.cheapest_crme(agents, agents - TOLERATE) for layer in alone]
     rounds, shares = [], []
     for layer, code in zip(alone, codes, strict=True):
-        with closing(Trial(cluster, layer, code, "f32")) as trial:
+        with closing(LayerRun(cluster, layer, code, "f32")) as trial:
             rounds.append(trial.fastest_round())
             shares.append(trial.one_share())
     return {

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import convolutions, mean_squared_error
-from edge_master.experiments.rounds import Trial, one_node, simulated
+from edge_master.experiments.rounds import LayerRun, one_node, simulated
 from edge_master.sim.processes import Simulation
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,6 @@ def run(quick: bool) -> Findings:
     layers = convolutions("alexnet")[: 1 if quick else None]
     tolerate, rows = agents - needed, []
     with simulated(agents, emulated=False) as cluster:
-        assert cluster.simulation
         expected = [one_node(layer, "f32", cluster.fleet.clock).output for layer in layers]
         # Help goes first: the gateway would remember the long stalls of the other half, and not wait for those agents.
         for helped in (True, False):
@@ -36,7 +35,7 @@ def run(quick: bool) -> Findings:
             with ExitStack() as stack:
                 trials = [
                     stack.enter_context(
-                        closing(Trial(cluster, layer, layer.cheapest_crme(agents, needed), "f32", help=helped))
+                        closing(LayerRun(cluster, layer, layer.cheapest_crme(agents, needed), "f32", fallback=helped))
                     )
                     for layer in layers
                 ]

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from edge_master.errors import InputError
-from edge_master.execution.feed import checked_feed
-from edge_master.execution.plan_manager import sizes_of
 from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
 from edge_master.pipeline.concurrency import in_order, prefetch
@@ -70,9 +68,8 @@ class Pipeline:
                 yield prepared
                 continue
             try:
-                feed = checked_feed(self.session.model, prepared.frame.feed)
-                with self.work.busy(), self.session.plans.lease(sizes_of(feed), feed):
-                    pass
+                with self.work.busy():
+                    self.session.prepare(prepared.frame.feed)
             except InputError as error:
                 yield replace(prepared, error=str(error))
                 continue

@@ -23,7 +23,7 @@ class TraceWriter:
         for span in sorted(report.spans, key=lambda span: span.start):
             self._write(
                 ph="X",
-                tid=self._track(span.lane, span.start, span.end),
+                tid=self._track(span.device, span.start, span.end),
                 name=span.name,
                 cat=span.outcome,
                 ts=round((span.start - self._origin) * 1e6, 1),

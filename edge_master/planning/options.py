@@ -23,9 +23,12 @@ class Options:
     wire: Wire = "f32"
     objective: Objective = "latency"
     verify: bool = False
-    help: bool = True  # False only for baselines: late agents are waited for
-    guard: bool = True  # False only for the paper's experiments: results are decoded whatever their noise gain
     own_code: Code | None = None  # the user's matrices, in place of `code` and `split`
+
+    @property
+    def measured(self) -> bool:
+        """Whether the plan is made from measurements of the cluster."""
+        return self.plan not in ("local", "every-conv")
 
 
 def make_options(

@@ -1,4 +1,4 @@
-"""A cluster's measurements on disk. A file that is stale, damaged or of another format is simply measured again."""
+"""Keeps a cluster's measurements on disk. A file that is stale, damaged or of another format is ignored."""
 
 import hashlib
 import json
@@ -50,10 +50,10 @@ def write_costs(fleet: Fleet, costs: Costs) -> None:
 
 
 def _path(fleet: Fleet) -> Path:
-    """Named after everything that would change the measurements and can be seen without making them."""
+    """The file is named after everything that would change the measurements and can be seen without making them."""
     agents = [
         (agent.address, agent.status and (agent.status.identity, agent.status.threads, agent.status.memory_budget))
-        for agent in fleet.agents
+        for agent in fleet.snapshot()
     ]
     key = repr((platform.node(), fleet.clock.threads, fleet.roster.keys is not None, agents))
     return cache_dir() / "measurements" / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"

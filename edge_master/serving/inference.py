@@ -75,7 +75,7 @@ class InferenceHandlers:
         outputs, report = await self._run(request, served, frame.feed)
         answer = await self._in_thread(served, partial(processor.answer, frame, outputs))
         cluster = self.service.cluster
-        emulated = cluster.label if cluster.emulation else None
+        emulated = cluster.label if cluster.emulated else None
         record = FrameRecord(number=0, source=source, answer=answer, report=report, emulated=emulated)
         return f"{json.dumps(record.json_fields())}\n".encode(), {"content-type": "application/json"}
 

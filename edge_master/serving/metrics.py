@@ -1,4 +1,4 @@
-"""The service as Prometheus sees it."""
+"""Exposes the service's counters and gauges to Prometheus."""
 
 from collections.abc import Iterator
 
@@ -30,8 +30,8 @@ class Metrics(Collector):
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
-        for agent in service.cluster.fleet.agents:
-            self._late.labels(agent.address)
+        for address in service.cluster.fleet.addresses:
+            self._late.labels(address)
         service.watchers.append(self._count_frame)
 
     def count_response(self, status: int) -> None:
@@ -54,9 +54,13 @@ class Metrics(Collector):
             refused.add_metric([name], self._service.refused[name])
         up = GaugeMetricFamily("fcdcc_agent_up", "1 if the agent answers and its results are taken.", labels=["agent"])
         heat = GaugeMetricFamily("fcdcc_agent_temperature_celsius", "Where the device tells it.", labels=["agent"])
-        for agent in self._service.cluster.fleet.agents:
-            up.add_metric([agent.address], agent.usable)
-            if agent.up and agent.status and isinstance(celsius := agent.status.health.get("temperature"), int | float):
+        for agent in self._service.cluster.fleet.snapshot():
+            up.add_metric([agent.address], agent.state.usable)
+            if (
+                agent.state.up
+                and agent.status
+                and isinstance(celsius := agent.status.health.get("temperature"), int | float)
+            ):
                 heat.add_metric([agent.address], celsius)
         yield from (waiting, refused, up, heat)
 

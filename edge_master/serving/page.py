@@ -10,9 +10,8 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import BaseRoute, Route
 
-from edge_master.cluster.agent import RemoteAgent
-from edge_master.cluster.fleet import Fleet
-from edge_master.execution.plan_manager import UNSTEADY
+from edge_master.cluster.snapshots import AgentSnapshot
+from edge_master.execution.replanning import UNSTEADY
 from edge_master.execution.report import FrameReport
 from edge_master.planning.describe import describe
 from edge_master.serving.service import Finished, Served, Service
@@ -48,17 +47,16 @@ def _file(path: Path) -> Route:
 
 
 def _status(service: Service, wanted: str) -> dict[str, Any]:
-    """Of the wanted model, or else of the first."""
+    """Return the page's data, for the wanted model or else for the first."""
     cluster, models, now = service.cluster, service.models, time.monotonic()
     served = models.get(wanted) or next(iter(models.values()), None)
     history = service.history()
     late = history[-1].report.stragglers if history and now - history[-1].time < RECENT_SECONDS else []
-    with cluster.fleet.changed:
-        agents = [_agent(cluster.fleet, agent, late) for agent in cluster.fleet.agents]
+    agents = [_agent(agent, late) for agent in cluster.fleet.snapshot()]
     return {
         "figures": cluster.label,
-        "emulated": cluster.emulation is not None,
-        "simulated": cluster.simulation is not None,
+        "emulated": cluster.emulated,
+        "simulated": cluster.simulated,
         "caveats": cluster.caveats(),
         "agents": agents,
         "models": list(models),
@@ -66,21 +64,20 @@ def _status(service: Service, wanted: str) -> dict[str, Any]:
     }
 
 
-def _agent(fleet: Fleet, agent: RemoteAgent, late: Sequence[str]) -> dict[str, Any]:
-    now = fleet.clock.now()
-    if not agent.usable:
-        state, note = "set aside" if agent.aside else "down", fleet.problem(agent)
-    elif agent.overdue(now):
+def _agent(agent: AgentSnapshot, late: Sequence[str]) -> dict[str, Any]:
+    if not agent.state.usable:
+        state, note = "set aside" if agent.state.quarantined else "down", agent.problem
+    elif agent.overdue:
         state, note = "late", "it holds a task that is overdue"
     elif agent.address in late:
         state, note = "late", "it missed part of the last frame"
-    elif (rate := agent.stall_rate(now)) > UNSTEADY:
-        state, note = "unsteady", f"{rate:.0%} of its recent tasks stalled"
+    elif agent.stall_rate > UNSTEADY:
+        state, note = "unsteady", f"{agent.stall_rate:.0%} of its recent tasks stalled"
     else:
         state, note = "up", ""
     health = agent.status.health if agent.status else {}
-    # They are an agent's word, and JSON has no NaN. Those of an agent that is down are stale.
-    readings = {key: health.get(key) for key in _READINGS if agent.up}
+    # An agent may report anything, and JSON has no NaN. The readings of an agent that is down are stale.
+    readings = {key: health.get(key) for key in _READINGS if agent.state.up}
     numbers = {key: value for key, value in readings.items() if isinstance(value, int | float) and math.isfinite(value)}
     return {
         "address": agent.address,
@@ -91,7 +88,7 @@ def _agent(fleet: Fleet, agent: RemoteAgent, late: Sequence[str]) -> dict[str, A
 
 
 def _model(service: Service, served: Served, frames: Sequence[Finished], now: float) -> dict[str, Any]:
-    plan = served.session.plans.plan
+    plan = served.session.plan
     return {
         "name": served.name,
         "pending": service.pending().get(served.name, 0),

@@ -1,4 +1,4 @@
-"""Models kept deployed on one cluster, each behind a bounded queue. It knows of no protocol."""
+"""Keeps models deployed on one cluster, each behind a bounded queue. HTTP and Frigate are both built on it."""
 
 import logging
 import threading
@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from edge_master.errors import FcdccError, OptionError
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.sim.cluster import ClusterHandle
 from edge_master.vision.processor import Processor
 
 log = logging.getLogger(__name__)
@@ -160,7 +160,7 @@ class Service:
         self.stopping = True
 
     def close(self) -> None:
-        """Finish what was accepted, and withdraw the models. The site stays open."""
+        """Finish what was accepted, and withdraw the models. The cluster stays open."""
         self.stop()
         with self._changing:  # a model that is being added must be among those removed
             names = list(self.models)
@@ -186,10 +186,10 @@ class Service:
         size = _weight_bytes(loaded.model)
 
         def memory_fraction() -> float:
-            """In proportion to their weights, so that models that fit together are all planned as if alone."""
+            """Models divide the memory by their weights, so that those that fit together are planned as if alone."""
             return size / max(size, sum(self._weights.values()))
 
-        session = Session(loaded.model, self.cluster.fleet, self.cluster.profiler, self.options, memory_fraction)
+        session = Session(loaded.model, self.cluster, self.options, memory_fraction=memory_fraction)
         served = Served(loaded.name, loaded.path, loaded.model, loaded.processor, session)
         with self._lock:
             former, self._queues[served.name] = self._queues.get(served.name), _Queue(served, self._record)

@@ -18,7 +18,7 @@ class Stretch:
     slowdown: float
 
 
-class _Account(threading.local):
+class _ThreadTime(threading.local):
     time: float | None = None  # how far this thread's work has brought it; None while it is not working
     cpu = 0.0
     in_arithmetic = False
@@ -36,7 +36,7 @@ class StretchedClock(Clock):
 
     def __init__(self, stretch: Stretch) -> None:
         self._stretch, self.slowdown = stretch, stretch.slowdown
-        self._account = _Account()
+        self._account = _ThreadTime()
         self._cores_free = 0.0  # a run of ONNX Runtime has the whole device
         self.charged = self.lag = 0.0
 
@@ -70,6 +70,9 @@ class StretchedClock(Clock):
     def resume(self, since: float = 0.0) -> None:
         if self._account.time is not None:
             self._account.time = max(self._account.time, since, self._wall())
+
+    def catch_up(self) -> None:
+        time.sleep(self.seconds_until(self.now()))
 
     def owe(self, cpu_seconds: float) -> None:
         """Charge a working thread for another's CPU time outside ONNX Runtime."""

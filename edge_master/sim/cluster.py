@@ -1,26 +1,25 @@
-"""A cluster at work, real or simulated: what every command and session starts from."""
+"""A cluster of agent processes on this machine. Emulation enters here, as the fleet's clock and its transport."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.roster import Roster, make_roster
 from edge_master.cluster.transport import Transport
 from edge_master.errors import OptionError
-from edge_master.profiling.profiler import Profiler
+from edge_master.execution.handle import ClusterHandle
 from edge_master.sim.clock import StretchedClock
-from edge_master.sim.devices import device_names, link_name
-from edge_master.sim.emulation import Emulation, emulate, lag_account, lag_warning
+from edge_master.sim.devices import LINKS, device_names, link_name, shared_link
+from edge_master.sim.emulation import emulate, lag_account, lag_warning
 from edge_master.sim.faults import parse_faults
 from edge_master.sim.link import PacedTransport
 from edge_master.sim.processes import MOST_AGENTS, Simulation
 
 
 def check_simulation(agents: object, faults: Sequence[str], device: str | None, link: str | None) -> int:
-    """The number of agents, or OptionError."""
+    """Return the number of agents, or raise OptionError. It starts nothing."""
     if not isinstance(agents, int) or not 1 <= agents <= MOST_AGENTS:
         raise OptionError(f"a simulation has from 1 to {MOST_AGENTS} agents, not {agents!r}")
     parse_faults([faults] if isinstance(faults, str) else faults, agents)
@@ -31,65 +30,58 @@ def check_simulation(agents: object, faults: Sequence[str], device: str | None, 
     return agents
 
 
-@dataclass(frozen=True)
-class ClusterHandle:
-    fleet: Fleet
-    profiler: Profiler
-    simulation: Simulation | None = None
-    emulation: Emulation | None = None
+class SimulatedCluster(ClusterHandle):
+    """The texts are those of --fault, --device, --link and --reply. `simulation` controls the agents' processes."""
 
-    @classmethod
-    def connect(cls, roster: Roster) -> Self:
-        fleet = Fleet(roster, Transport(roster), Clock())
-        return cls(fleet, Profiler(fleet, lasting=True))
+    simulated = True
 
-    @classmethod
-    def simulate(
-        cls,
+    def __init__(
+        self,
         agents: int,
         *,
         faults: Sequence[str] = (),
         device: str | None = None,
         link: str | None = None,
         reply: str | None = None,
-    ) -> Self:
+    ) -> None:
         check_simulation(agents, faults, device, link)
         emulation = None if device is None and link is None else emulate(agents, device, link)
+        self.emulated = emulation is not None
+        self.label = emulation.label if emulation else "measured on loopback, where all share this machine's cores"
         with ExitStack() as undo:
             extra = emulation.agent_arguments if emulation else None
-            simulation = undo.enter_context(Simulation(agents, faults, extra=extra))
-            roster = make_roster(simulation.addresses, reply=reply)
+            self.simulation = undo.enter_context(Simulation(agents, faults, extra=extra))
+            roster = make_roster(self.simulation.addresses, reply=reply)
             clock = StretchedClock(emulation.stretches[0]) if emulation else Clock()
-            fleet = Fleet(
-                roster, PacedTransport(roster, emulation.link, clock) if emulation else Transport(roster), clock
-            )
+            transport = PacedTransport(roster, emulation.link, clock) if emulation else Transport(roster)
+            # These agents will never be seen again, so their measurements are not worth a file.
+            super().__init__(Fleet(roster, transport, clock), cache_measurements=False)
             undo.pop_all()
-        # These agents will never be seen again, so their measurements are not worth a file.
-        return cls(fleet, Profiler(fleet, lasting=False), simulation, emulation)
-
-    @property
-    def label(self) -> str:
-        """What kind of figures this cluster gives."""
-        if self.emulation:
-            return self.emulation.label
-        return "measured on loopback, where all share this machine's cores" if self.simulation else "measured"
 
     def caveats(self) -> list[str]:
-        """What the user must know about the run so far."""
-        lines = [lag_warning(*lag_account(self.fleet))]
-        if not any(agent.status for agent in self.fleet.agents):
-            lines.append("no agent ever answered: the gateway ran every frame alone")
-        return [line for line in lines if line]
+        lag = lag_warning(*lag_account(self.fleet))
+        return [lag, *super().caveats()] if lag else super().caveats()
 
     def close(self) -> None:
         try:
-            self.fleet.close()
+            super().close()
         finally:
-            if self.simulation:
-                self.simulation.close()
+            self.simulation.close()
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+@contextmanager
+def agents_for_status(
+    agents: int, faults: Sequence[str], device: str | None, link: str | None, reply: str | None
+) -> Iterator[tuple[Roster, Callable[[Roster], Transport], str]]:
+    """Yield the roster of simulated agents, the maker of a transport to them, and what kind of figures they give.
+
+    There is no fleet, which would take the reply port. `status` runs no task, so only the link is emulated.
+    """
+    name = shared_link(agents, device, link)
+    with Simulation(agents, faults) as simulation:
+        roster = make_roster(simulation.addresses, reply=reply)
+        if name is None:
+            yield roster, Transport, "measured on loopback"
+        else:
+            label = f"emulated {name} link, with this machine's own load, memory and sensors"
+            yield roster, partial(PacedTransport, link=LINKS[name], clock=Clock()), label

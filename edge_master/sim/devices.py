@@ -37,7 +37,7 @@ LINKS = {
 
 
 def device_names(text: str, agents: int) -> Sequence[str]:
-    """The gateway's device, then each agent's. One name is for all; else the agents' names repeat as needed."""
+    """Return the gateway's device and then each agent's. A single name is for all; else the agents' names repeat."""
     names = [name.strip().lower() for name in str(text).split(",")]
     if unknown := [name for name in names if name not in DEVICES]:
         raise OptionError(f"there is no device named {unknown[0]!r}; choose from {', '.join(DEVICES)}")
@@ -50,3 +50,11 @@ def link_name(text: str) -> str:
     if (name := str(text).strip().lower()) not in LINKS:
         raise OptionError(f"there is no link named {text!r}; choose one of {', '.join(LINKS)}")
     return name
+
+
+def shared_link(agents: int, device: str | None, link: str | None) -> str | None:
+    """Return the link that was named, or else the best that all the named devices have, or else None."""
+    if link is not None:
+        return link_name(link)
+    links = [DEVICES[name].link for name in device_names(device, agents)] if device is not None else []
+    return min(links, key=lambda name: LINKS[name].rate, default=None)

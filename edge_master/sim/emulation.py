@@ -1,4 +1,4 @@
-"""How a loopback cluster on this machine stands for a cluster of slower devices."""
+"""Works out how much slower this machine's agents must run to stand for a cluster of small devices."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from edge_agent.engine import open_session, session_options, usable_cores
 from edge_master.cluster.fleet import Fleet
 from edge_master.profiling import microbenchmarks
 from edge_master.sim.clock import Stretch, StretchedClock
-from edge_master.sim.devices import DEVICES, LINKS, Link, device_names, link_name
+from edge_master.sim.devices import DEVICES, LINKS, Link, device_names, shared_link
 
 BUSY_CORES = 0.55  # the part of this machine that the devices may fill; the rest is for sockets and for bursts
 LAG_LIMIT = 0.1  # past this part of the time charged, figures come with a warning
@@ -31,10 +31,11 @@ class Emulation:
 
 
 def emulate(agents: int, device: str | None, link: str | None) -> Emulation:
-    """With no device, each is one core of this machine. With no link, it is the best that all the devices have."""
+    """With no `device`, each device is one core of this machine. With no `link`, their best common one is used."""
     names = device_names(device, agents) if device is not None else []
     devices = [DEVICES[name] for name in names]
-    link = link_name(link) if link is not None else min((d.link for d in devices), key=lambda name: LINKS[name].rate)
+    link = shared_link(agents, device, link)
+    assert link is not None
     flops, copy = host_rates()
     ratios = [(flops / device.flops, copy / device.copy) for device in devices] or [(1.0, 1.0)] * (agents + 1)
     slowdown = max(1.0, sum(1 / min(pair) for pair in ratios) / (BUSY_CORES * usable_cores()))
@@ -45,7 +46,7 @@ def emulate(agents: int, device: str | None, link: str | None) -> Emulation:
 
 @cache
 def host_rates() -> tuple[float, float]:
-    """Float32 operations and copied bytes, for one second of one core."""
+    """Return the float32 operations and the copied bytes that one core of this machine manages in a second."""
     probe = microbenchmarks.convolution_probe()
     session = open_session(probe.onnx, probe.blobs, session_options(1))
     source, target = np.ones((2, 64 << 20), np.uint8)
@@ -65,17 +66,17 @@ def _cpu_seconds(work: Callable[[], object]) -> list[float]:
 
 
 def lag_account(fleet: Fleet) -> tuple[float, float]:
-    """Seconds by which this machine fell behind, and seconds charged, so far and over all devices."""
+    """Return the seconds by which this machine fell behind, and the seconds of work charged, over all devices."""
     clock = fleet.clock
     if not isinstance(clock, StretchedClock):
         return 0.0, 0.0
-    healths = [agent.status.health for agent in fleet.agents if agent.status]
+    healths = [agent.status.health for agent in fleet.snapshot() if agent.status]
     lag, charged = (sum(float(health.get(key) or 0) for health in healths) for key in ("lag", "charged"))
     return lag + clock.lag, charged + clock.charged
 
 
 def lag_warning(lag: float, charged: float) -> str:
-    """Empty if this machine kept up."""
+    """Return a warning for the user, which is empty if this machine kept up."""
     if charged <= 0 or lag <= LAG_LIMIT * charged:
         return ""
     return f"this machine fell {lag / charged:.0%} behind the emulated devices, so their times are too long"

@@ -36,7 +36,7 @@ class Faults:
 
 
 def parse_faults(specs: Sequence[str], agents: int) -> tuple[Faults, ...]:
-    """The faults of each of `agents` agents, or OptionError."""
+    """Return the faults of each of `agents` agents, or raise OptionError."""
     chosen: list[dict[str, Any]] = [{} for _ in range(agents)]
     for spec in [specs] if isinstance(specs, str) else specs:
         try:

@@ -1,4 +1,4 @@
-"""Real agent processes on loopback, of which nothing is left when their owner ends, however it ends."""
+"""Starts real agent processes on loopback, and leaves nothing of them behind, however their owner ends."""
 
 import os
 import selectors
@@ -71,10 +71,10 @@ class Simulation:
         ]
         self._ports = [0] * agents
         try:
-            self._brood = _Brood()
+            self._children = _Children()
         except OSError as error:
             raise ClusterError(f"cannot start the simulation: {one_line(error)}") from None
-        self._finalizer = weakref.finalize(self, self._brood.close)
+        self._finalizer = weakref.finalize(self, self._children.close)
         try:
             self._start(range(agents))
         except BaseException:
@@ -88,11 +88,11 @@ class Simulation:
     @property
     def pids(self) -> tuple[int, ...]:
         """The latest process of each agent, alive or not."""
-        return tuple(self._brood.agents[index].pid for index in range(len(self._ports)))
+        return tuple(self._children.agents[index].pid for index in range(len(self._ports)))
 
     def kill(self, index: int) -> None:
         """End an agent with no warning."""
-        self._brood.end(self._process(index))
+        self._children.end(self._process(index))
 
     def freeze(self, index: int) -> None:
         """Stop an agent where it is, with its connections open."""
@@ -118,9 +118,9 @@ class Simulation:
     def _process(self, index: int) -> subprocess.Popen[bytes]:
         if not self._finalizer.alive:
             raise ClusterError("the simulation is closed")
-        if index not in self._brood.agents:
+        if index not in self._children.agents:
             raise OptionError(f"there is no agent {index}: they are numbered from 0 to {len(self._ports) - 1}")
-        return self._brood.agents[index]
+        return self._children.agents[index]
 
     def _start(self, indices: Sequence[int]) -> None:
         seconds = _START_SECONDS + _START_SECONDS_PER_AGENT * len(indices)
@@ -128,7 +128,7 @@ class Simulation:
         with selectors.DefaultSelector() as waiting:
             for index in indices:
                 try:
-                    output = self._brood.spawn(index, self._ports[index], self._arguments[index])
+                    output = self._children.spawn(index, self._ports[index], self._arguments[index])
                 except OSError as error:
                     raise ClusterError(f"cannot start simulated agent {index}: {one_line(error)}") from None
                 waiting.register(output, selectors.EVENT_READ, (index, bytearray()))
@@ -147,12 +147,12 @@ class Simulation:
 
     def _failure(self, index: int, what: str) -> ClusterError:
         self.kill(index)
-        lines = self._brood.log(index).read_text(errors="replace").strip().splitlines()
+        lines = self._children.log(index).read_text(errors="replace").strip().splitlines()
         return ClusterError(f"simulated agent {index} {what}: {lines[-1][:300] if lines else 'it gave no reason'}")
 
 
-class _Brood:
-    """The processes and the folder, apart from the Simulation so that its finalizer can hold them."""
+class _Children:
+    """The processes and their folder. They are kept apart from the Simulation so that its finalizer can hold them."""
 
     def __init__(self) -> None:
         self.agents: dict[int, subprocess.Popen[bytes]] = {}

@@ -7,7 +7,7 @@ import onnx
 import pytest
 from PIL import Image
 
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.execution.test_tiled import AGENTS, deployed
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT, forked
@@ -54,8 +54,8 @@ def test_and_the_same_from_tiles():
     reader = processor(proto)
     with Image.open(ROOT / "photos/coffee.png") as photo:
         frame, want = reader.prepare(photo), answer(proto, photo)["detections"]
-    with ClusterHandle.simulate(AGENTS) as cluster:
-        cluster.fleet.gather()
+    with SimulatedCluster(AGENTS) as cluster:
+        cluster.fleet.wait_for_agents()
         with deployed(cluster, proto, frame.feed) as (_, run_frame):
 
             def agents_did_tiles():

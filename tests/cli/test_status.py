@@ -30,7 +30,7 @@ Agent.health = lambda self: {
 GATEWAY = """
 import sys
 from edge_master.cluster.cluster_file import read_cluster
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.execution.handle import ClusterHandle
 from tests.support.streams import Stream
 
 with ClusterHandle.connect(read_cluster(sys.argv[1])) as cluster, Stream(cluster, tolerate=0) as stream:

@@ -13,12 +13,12 @@ from tests.support.namespaces import network
 GATEWAY = """
 import json, sys
 from edge_master.cluster.cluster_file import read_cluster
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.execution.handle import ClusterHandle
 from tests.support.streams import Stream
 
 with ClusterHandle.connect(read_cluster(sys.argv[1])) as cluster, Stream(cluster, tolerate=0, split="3x1") as stream:
     for line in sys.stdin:
-        wanted, up = set(line.split()), lambda: {agent.address for agent in cluster.fleet.agents if agent.up}
+        wanted, up = set(line.split()), lambda: {agent.address for agent in cluster.fleet.snapshot() if agent.state.up}
         report = stream.until(lambda report: up() == wanted and report.wins == dict.fromkeys(wanted, 2))
         print(json.dumps(report.summary()), flush=True)
 """

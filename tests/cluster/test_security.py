@@ -19,7 +19,7 @@ GATEWAY, AGENT, OTHER, STRANGER = (curve.new_keys() for _ in range(4))
 
 @pytest.fixture(autouse=True)
 def brief_gathering(monkeypatch):
-    monkeypatch.setattr(fleet, "GATHER_SECONDS", 0.3)
+    monkeypatch.setattr(fleet, "STARTUP_SECONDS", 0.3)
 
 
 @pytest.fixture
@@ -54,10 +54,9 @@ def test_the_right_keys_get_work_done_and_nothing_travels_in_the_clear(agent):
 def test_a_gateway_without_the_key_gets_no_work_done(agent, roster, reason):
     files = set(agent.state.rglob("*"))
     with stream_to([agent.address], **roster) as stream:
-        remote = stream.fleet.agents[0]
-        wait_for(lambda: reason in stream.fleet.problem(remote))
+        wait_for(lambda: reason in stream.agent(0).problem)
         assert not any(report.remote_fraction or report.bytes_sent for report in stream.frames(5))
-        assert remote.status is None
+        assert stream.agent(0).status is None
     assert set(agent.state.rglob("*")) == files
 
 
@@ -67,7 +66,7 @@ def test_an_impostor_at_an_agents_address_receives_nothing(keys):
         ScriptedAgent(honest, keys=keys, gateway_key=GATEWAY.public) as impostor,
         stream_to([impostor.address], keys=GATEWAY, public_keys=[AGENT.public]) as stream,
     ):
-        wait_for(lambda: stream.fleet.problem(stream.fleet.agents[0]).startswith(("handshake failed", "keys on one")))
+        wait_for(lambda: stream.agent(0).problem.startswith(("handshake failed", "keys on one")))
         assert not any(report.bytes_sent for report in stream.frames(5))
     assert impostor.heard == []
 
@@ -78,8 +77,8 @@ def test_an_impostor_that_knows_the_gateways_id_has_no_reply_accepted():
         ScriptedAgent(honest) as unreachable,
         stream_to([unreachable.address], keys=GATEWAY, public_keys=[AGENT.public]) as stream,
     ):
-        agent, port = stream.fleet.agents[0], stream.fleet._transport.port
-        envelope = Envelope(stream.fleet._id, 0, port, "ab")
+        port = stream.fleet._transport.port
+        envelope = Envelope(stream.fleet._dispatcher.gateway_id, 0, port, "ab")
         frames = protocol.pack(envelope, Status(1, (), "0", "card", 1, 1, {}))
         for keys in None, STRANGER:
             with reply_socket(port, keys) as push:
@@ -87,10 +86,10 @@ def test_an_impostor_that_knows_the_gateways_id_has_no_reply_accepted():
                     with suppress(zmq.Again):
                         push.send_multipart(frames, zmq.NOBLOCK)
                     stream.frame()
-            assert not agent.run
+            assert not stream.agent(0).run_id
         with reply_socket(port, AGENT) as push:
             push.send_multipart(frames, zmq.NOBLOCK)
-            wait_for(lambda: agent.run == "ab")
+            wait_for(lambda: stream.agent(0).run_id == "ab")
 
 
 def test_one_agents_key_cannot_answer_for_anothers_seat():
@@ -111,8 +110,8 @@ def test_one_agents_key_cannot_answer_for_anothers_seat():
     ):
         stream.until(lambda report: report.remote_fraction == 1)
         wait_until_ready(stream.fleet, [0, 1])
-        run = stream.fleet.agents[0].run
+        run = stream.agent(0).run_id
         victim.script, forger.script = withhold, forge
         report = stream.frame()
         assert held and victim.address not in report.wins
-        assert stream.fleet.agents[0].run == run
+        assert stream.agent(0).run_id == run

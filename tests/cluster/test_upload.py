@@ -27,7 +27,7 @@ def begun(*graphs):
     """An upload whose agent has asked for the large blob."""
     upload = wanting(*graphs)
     assert upload.next(0, 1) == Load(FIRST.digest, ())
-    upload.hear(Need(FIRST.digest, ("large",)), 0)
+    upload.on_reply(Need(FIRST.digest, ("large",)), 0)
     return upload
 
 
@@ -45,14 +45,14 @@ def test_no_more_than_the_window_is_unacknowledged():
     upload = begun(FIRST)
     assert [upload.next(0, 2).offset for _ in range(2)] == [0, CHUNK_BYTES]
     assert upload.next(0, 2) is None
-    upload.hear(Stored("large", CHUNK_BYTES), 0)
+    upload.on_reply(Stored("large", CHUNK_BYTES), 0)
     assert upload.next(0, 2).offset == 2 * CHUNK_BYTES
 
 
 def test_it_resumes_where_the_agent_has_got_to():
     upload = begun(FIRST)
     upload.next(0, 1)
-    upload.hear(Stored("large", 4 * CHUNK_BYTES), 0)
+    upload.on_reply(Stored("large", 4 * CHUNK_BYTES), 0)
     assert upload.next(0, 1).offset == 4 * CHUNK_BYTES
 
 
@@ -65,9 +65,9 @@ def test_an_unanswered_message_is_sent_again():
 
 def test_a_refused_subgraph_makes_way_and_is_tried_again_later():
     upload = begun(FIRST, BARE)
-    upload.hear(Refused("large", "the disk is full"), 0)
+    upload.on_reply(Refused("large", "the disk is full"), 0)
     assert upload.next(0, 1) == Load(BARE.digest, ())
-    upload.hear(Ready(BARE.digest), 0)
+    upload.on_reply(Ready(BARE.digest), 0)
     assert upload.next(1, 1) is None
     assert upload.next(REFUSAL_SECONDS, 1) == Load(FIRST.digest, ())
 
@@ -77,7 +77,7 @@ def test_an_agent_that_keeps_nothing_is_not_fed_for_ever():
     while message := upload.next(0, 1):
         chunks += isinstance(message, Chunk)
         assert chunks <= 3
-        upload.hear(Need(SECOND.digest, ("small",)) if isinstance(message, Load) else Stored("small", 10), 0)
+        upload.on_reply(Need(SECOND.digest, ("small",)) if isinstance(message, Load) else Stored("small", 10), 0)
     assert SECOND.digest in upload.refused
 
 
@@ -85,7 +85,7 @@ def test_the_weights_of_a_subgraph_that_is_no_longer_wanted_stop():
     upload = begun(FIRST)
     upload.next(0, 1)
     upload.wanted = {SECOND.digest: SECOND}
-    upload.hear(Stored("large", CHUNK_BYTES), 0)
+    upload.on_reply(Stored("large", CHUNK_BYTES), 0)
     assert upload.next(0, 1) == Load(SECOND.digest, ())
 
 
@@ -98,11 +98,11 @@ def test_everything_arrives_whatever_is_lost_on_the_way():
                 if not (troubled and dice.random() < 0.1):
                     replies.append(answer(disk, message))
             if replies and (reply := replies.popleft()) and not (troubled and dice.random() < 0.1):
-                upload.hear(reply, now)
+                upload.on_reply(reply, now)
             if troubled and dice.random() < 0.03:
                 upload.interrupt()
             if troubled and dice.random() < 0.02:
-                upload.forget()
+                upload.reset()
                 disk, replies = {}, deque()
             if not troubled and len(upload.ready) == len(GRAPHS):
                 break

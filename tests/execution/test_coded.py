@@ -5,8 +5,9 @@ import itertools
 import pytest
 
 from edge_master.cluster.roster import make_roster
+from edge_master.execution.handle import ClusterHandle
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.models import AWKWARD, LIGHT_MODELS, light_model, reference, small_cnn
 from tests.support.sessions import checked_frame, kill, open_session, remote_frame
@@ -17,7 +18,7 @@ NOTHING_TO_CODE = ("float16", "no_nodes", "strings_and_maps", "dynamically_quant
 
 @pytest.fixture(scope="module")
 def eight():
-    with ClusterHandle.simulate(8) as cluster:
+    with SimulatedCluster(8) as cluster:
         yield cluster
 
 
@@ -35,7 +36,7 @@ def six(eight):
 @pytest.fixture(scope="module")
 def four_of_six():
     """The two that are lost hold uncoded shares of the systematic code, so every round must decode."""
-    with ClusterHandle.simulate(6, faults=["0:delay=600"]) as cluster:
+    with SimulatedCluster(6, faults=["0:delay=600"]) as cluster:
         kill(cluster, 2)
         yield cluster
 
@@ -47,7 +48,7 @@ def cnn():
 
 
 def coded_steps(session):
-    return [step for step in session.plans.plan.steps if isinstance(step, CodedStep)]
+    return [step for step in session.plan.steps if isinstance(step, CodedStep)]
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -80,7 +81,7 @@ def test_real_architectures_with_one_agent_late_and_one_dead(four_of_six, name):
 @pytest.mark.parametrize("lost", list(itertools.combinations(range(6), 2)), ids=str)
 def test_every_set_of_four_survivors(eight, six, cnn, lost):
     proto, feed, want = cnn
-    wait_for(lambda: all(agent.usable and not agent.flights for agent in six.fleet.agents))
+    wait_for(lambda: all(agent.state.usable and not agent.pending_tasks for agent in six.fleet.snapshot()))
     with open_session(six, proto, code="systematic") as systematic, open_session(six, proto, code="crme") as crme:
         try:
             for agent_index in lost:
@@ -90,7 +91,7 @@ def test_every_set_of_four_survivors(eight, six, cnn, lost):
             for agent_index in lost:
                 eight.simulation.thaw(agent_index)
     for report in reports:
-        assert report.wins == {agent.address: 4 for agent in six.fleet.agents if agent.agent_index not in lost}
+        assert report.wins == {agent.address: 4 for agent in six.fleet.snapshot() if agent.index not in lost}
 
 
 @pytest.mark.parametrize("agents", range(1, 9))

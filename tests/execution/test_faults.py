@@ -12,7 +12,8 @@ import pytest
 
 from edge_agent import limits
 from edge_master.cluster.roster import make_roster
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.execution.handle import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.processes import Simulation
 from tests.support.agent_client import ROOT, AgentProcess, wait_for
 from tests.support.relay import Relay
@@ -30,14 +31,13 @@ def all_remote(report):
 
 
 def test_frames_go_on_as_agents_die_and_a_restarted_one_rejoins(caplog):
-    with ClusterHandle.simulate(4) as cluster, Stream(cluster, tolerate=1, split="3x1") as stream:
-        agents = cluster.fleet.agents
+    with SimulatedCluster(4) as cluster, Stream(cluster, tolerate=1, split="3x1") as stream:
         for agent_index, share in enumerate([1, 2 / 3, 1 / 3, 0]):
             cluster.simulation.kill(agent_index)
-            stream.until(lambda _, agent_index=agent_index: not agents[agent_index].up)
+            stream.until(lambda _, agent_index=agent_index: not stream.agent(agent_index).state.up)
             report = stream.until(lambda report, share=share: report.remote_fraction == pytest.approx(share))
             assert report.fallback == (2 if agent_index else 0)
-            assert {agent.address for agent in agents[: agent_index + 1]} <= set(report.stragglers)
+            assert set(cluster.fleet.addresses[: agent_index + 1]) <= set(report.stragglers)
         assert "the gateway had to finish" in caplog.text
         with ThreadPoolExecutor(1) as pool:
             restart = pool.submit(cluster.simulation.restart, 2)
@@ -63,7 +63,7 @@ def test_nothing_piles_up_behind_a_frozen_agent(pair):
         pair.freeze(0)
         try:
             spans = [span for report in stream.frames(100) for span in report.spans]
-            assert 1 <= sum(span.lane == pair.addresses[0] for span in spans) <= limits.TASKS_PER_GATEWAY
+            assert 1 <= sum(span.device == pair.addresses[0] for span in spans) <= limits.TASKS_PER_GATEWAY
             stream.until(all_remote)
         finally:
             pair.thaw(0)
@@ -72,7 +72,7 @@ def test_nothing_piles_up_behind_a_frozen_agent(pair):
 
 @pytest.mark.parametrize("fault", ["deaf", "drop", "delay=30", "crash=3"])
 def test_with_no_tolerance_the_gateway_makes_up_for_a_faulty_agent(fault):
-    with ClusterHandle.simulate(2, faults=[f"1:{fault}"]) as cluster, Stream(cluster, tolerate=0) as stream:
+    with SimulatedCluster(2, faults=[f"1:{fault}"]) as cluster, Stream(cluster, tolerate=0) as stream:
         stream.frames(5)
         report = stream.until(lambda report: report.remote_fraction == 0.5)
         assert report.fallback == 2
@@ -94,19 +94,18 @@ def test_a_power_cut_closes_nothing_and_the_agent_still_rejoins(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([relay.address, pair.addresses[1]]) as stream:
         stream.until(all_remote)
         relay.cut()
-        stream.until(lambda _: not stream.fleet.agents[0].up)
+        stream.until(lambda _: not stream.agent(0).state.up)
         relay.mend()
         stream.until(all_remote)
 
 
 def test_an_agent_whose_address_went_to_another_for_a_while_is_heard_again(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([relay.address]) as stream:
-        agent = stream.fleet.agents[0]
         for address in reversed(pair.addresses):
-            former, relay.target = agent.run, address
+            former, relay.target = stream.agent(0).run_id, address
             relay.cut()
             relay.mend()
-            stream.until(lambda report, former=former: agent.run != former and all_remote(report))
+            stream.until(lambda report, former=former: stream.agent(0).run_id != former and all_remote(report))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a second loopback address")
@@ -118,7 +117,7 @@ def test_an_agent_on_a_new_address_is_found_by_name(tmp_path, monkeypatch):
         with stream_to([f"agent.test:{port}"], insecure=True, reply="127.0.0.1:0") as stream:
             stream.until(all_remote)
             agent.close()
-            stream.until(lambda _: not stream.fleet.agents[0].up)
+            stream.until(lambda _: not stream.agent(0).state.up)
             place[0] = "127.0.0.2"
             with closing(AgentProcess(tmp_path, listen=f"127.0.0.2:{port}")):
                 stream.until(all_remote)
@@ -129,15 +128,15 @@ def test_two_agents_from_one_cloned_card_both_work(tmp_path):
         shutil.copytree(original.state, tmp_path / "clone" / "state")
         with closing(AgentProcess(tmp_path / "clone")) as clone, stream_to([original.address, clone.address]) as stream:
             assert len(stream.until(all_remote).wins) == 2
-            assert len({agent.status.identity for agent in stream.fleet.agents}) == 1
+            assert len({agent.status.identity for agent in stream.fleet.snapshot()}) == 1
 
 
 def test_one_agent_under_two_addresses_counts_once(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([pair.addresses[0], relay.address]) as stream:
-        agents = stream.fleet.agents
-        assert "the same agent as" in wait_for(lambda: agents[0].problem or agents[1].problem)
+        (twin,) = wait_for(lambda: [agent for agent in stream.fleet.snapshot() if agent.refused])
+        assert "the same agent as" in twin.problem
         stream.until(lambda report: report.remote_fraction == 0.5)
-        assert sum(agent.usable for agent in agents) == 1
+        assert sum(agent.state.usable for agent in stream.fleet.snapshot()) == 1
 
 
 def test_a_step_of_the_wall_clock_has_no_effect(tmp_path, monkeypatch, caplog):
@@ -171,20 +170,20 @@ with stream_to({pair.addresses}) as stream:
 
 def test_two_corrupting_agents_are_named_and_no_output_is_wrong(caplog):
     with (
-        ClusterHandle.simulate(6, faults=["1:corrupt", "4:corrupt=0.3"]) as cluster,
+        SimulatedCluster(6, faults=["1:corrupt", "4:corrupt=0.3"]) as cluster,
         Stream(cluster, verify=True) as stream,
     ):
-        agents = cluster.fleet.agents
-        stream.until(lambda _: agents[1].aside and agents[4].aside)
+        stream.until(lambda _: stream.agent(1).state.quarantined and stream.agent(4).state.quarantined)
         stream.frames(30)
         stream.until(all_remote)
-        assert [agent.agent_index for agent in agents if f"agent {agent.address} is set aside" in caplog.text] == [1, 4]
+        named = [f"agent {address} is set aside" in caplog.text for address in cluster.fleet.addresses]
+        assert named == [False, True, False, False, True, False]
 
 
 @pytest.fixture(scope="module")
 def crowd():
     """32 agents, of which eight neighbours are dead."""
-    with ClusterHandle.simulate(32) as cluster:
+    with SimulatedCluster(32) as cluster:
         wait_until_ready(cluster.fleet, range(32))
         for agent_index in range(8, 16):
             cluster.simulation.kill(agent_index)

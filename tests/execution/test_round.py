@@ -5,18 +5,23 @@ import random
 
 import pytest
 
-from edge_master.cluster.agent import Capacity
-from edge_master.execution.round import Compute, Finish, Offer, Round, RoundSpec, Send, Wait
+from edge_master.cluster.snapshots import Availability, Capacity
+from edge_master.execution.round import ComputeLocally, Finish, Round, RoundSpec, Send, Wait
+from edge_master.experiments.baselines import WaitForStragglers
+
+GRAPHS = {share: f"graph {share}" for share in range(8)}
 
 
 def coded(agents, needed, *, pinned=True, **more):
-    """Any `needed` shares and pieces finish it."""
+    """Any `needed` shares and parts finish it."""
 
-    def missing(held, pieces):
-        lacking = max(0, needed - len(held) - len(pieces))
-        return tuple(piece for piece in range(needed) if piece not in pieces)[:lacking]
+    def missing(held, parts):
+        lacking = max(0, needed - len(held) - len(parts))
+        return tuple(part for part in range(needed) if part not in parts)[:lacking]
 
-    return RoundSpec({share: (share,) if pinned else tuple(range(agents)) for share in range(agents)}, missing, **more)
+    return RoundSpec(
+        {share: (share,) if pinned else tuple(range(agents)) for share in range(agents)}, GRAPHS, missing, **more
+    )
 
 
 def tiled(agents, *, own=(), **more):
@@ -24,65 +29,65 @@ def tiled(agents, *, own=(), **more):
         tile: (tile, *(agent_index for agent_index in range(agents) if agent_index != tile)) for tile in range(agents)
     }
     tiles = {*takers, *own}
-    return RoundSpec(takers, lambda held, pieces: tuple(sorted(tiles - held - pieces)), own, resend=True, **more)
+    return RoundSpec(takers, GRAPHS, lambda held, parts: tuple(sorted(tiles - held - parts)), own, resend=True, **more)
 
 
 def offers(*agent_indices, room=Capacity.IDLE, trusted=True):
-    return dict.fromkeys(agent_indices, Offer(room, frozenset(range(8)), trusted))
+    return dict.fromkeys(agent_indices, Availability(room, frozenset(GRAPHS.values()), trusted))
 
 
 def dealt(spec, offered):
     """A round that has sent all it can at time 0, due at time 1, and its next instruction."""
     round_ = Round(spec)
     while isinstance(instruction := round_.decide(0, offered), Send):
-        round_.sent(instruction.agent_index, instruction.share, 1)
+        round_.on_sent(instruction.agent_index, instruction.share, 1)
     return round_, instruction
 
 
 def test_the_first_results_finish_a_coded_round():
     round_, instruction = dealt(coded(3, 2), offers(0, 1, 2))
-    assert (set(round_.flying), instruction) == ({(0, 0), (1, 1), (2, 2)}, Wait(1))
-    round_.answered(2, 2, used=True)
-    round_.answered(0, 0, used=True)
+    assert (set(round_.in_flight), instruction) == ({(0, 0), (1, 1), (2, 2)}, Wait(1))
+    round_.on_result(2, 2, used=True)
+    round_.on_result(0, 0, used=True)
     assert round_.decide(0.5, offers(0, 1, 2)) == Finish()
 
 
 def test_the_gateway_steps_in_at_the_deadline_for_what_is_missing():
     round_, _ = dealt(coded(3, 2), offers(0, 1, 2))
-    round_.answered(0, 0, used=True)
+    round_.on_result(0, 0, used=True)
     assert round_.decide(0.9, offers(0, 1, 2)) == Wait(1)
-    assert round_.decide(1, offers(0)) == Compute(0)
+    assert round_.decide(1, offers(0)) == ComputeLocally(0)
     assert round_.decide(1, offers(0)) == Wait(math.inf)
-    round_.computed(0)
+    round_.on_computed(0)
     assert round_.decide(2, offers(0)) == Finish()
 
 
 def test_a_late_result_still_counts_while_the_gateway_computes():
     round_, _ = dealt(coded(1, 1), offers(0))
-    assert round_.decide(1, {}) == Compute(0)
-    round_.answered(0, 0, used=True)
+    assert round_.decide(1, {}) == ComputeLocally(0)
+    round_.on_result(0, 0, used=True)
     assert round_.decide(1, {}) == Finish()
 
 
 def test_losses_beyond_the_tolerance_are_made_up_at_once():
     round_, _ = dealt(coded(3, 2), offers(0, 1, 2))
-    round_.lost(0, 0)
+    round_.on_lost(0, 0)
     assert round_.decide(0.1, offers(0, 1, 2)) == Wait(1)
-    round_.lost(1, 1)
-    assert round_.decide(0.1, offers(0, 1, 2)) == Compute(0)
+    round_.on_lost(1, 1)
+    assert round_.decide(0.1, offers(0, 1, 2)) == ComputeLocally(0)
 
 
 def test_a_result_that_awaits_its_check_is_not_late():
     round_, _ = dealt(coded(1, 1), offers(0))
-    round_.arrived(0, 0)
+    round_.on_arrived(0, 0)
     assert isinstance(round_.decide(5, {}), Wait)
-    round_.lost(0, 0)
-    assert round_.decide(5, {}) == Compute(0)
+    round_.on_lost(0, 0)
+    assert round_.decide(5, {}) == ComputeLocally(0)
 
 
 def test_an_agent_that_was_late_gets_work_but_is_not_waited_for():
     round_, instruction = dealt(coded(1, 1), offers(0, trusted=False))
-    assert (set(round_.flying), instruction) == ({(0, 0)}, Compute(0))
+    assert (set(round_.in_flight), instruction) == ({(0, 0)}, ComputeLocally(0))
 
 
 def test_a_full_agent_gets_its_share_when_it_has_room():
@@ -93,31 +98,33 @@ def test_a_full_agent_gets_its_share_when_it_has_room():
 
 def test_the_best_shares_go_to_the_agents_that_are_there():
     round_, _ = dealt(coded(4, 2, pinned=False), offers(2, 3))
-    assert set(round_.flying) == {(2, 0), (3, 1)}
+    assert set(round_.in_flight) == {(2, 0), (3, 1)}
 
 
 def test_an_answer_that_was_not_asked_for_counts_for_nothing():
     round_, _ = dealt(coded(2, 2), offers(0, 1))
-    assert not round_.wants(0, 1)
-    round_.answered(0, 1, used=True)
-    assert not round_.held
+    assert not round_.needs(0, 1)
+    round_.on_result(0, 1, used=True)
+    assert not round_.received
 
 
 def test_a_late_tile_goes_to_an_agent_that_has_finished_and_the_first_answer_wins():
     round_, _ = dealt(tiled(2), offers(0, 1))
-    round_.answered(0, 0, used=True)
+    round_.on_result(0, 0, used=True)
     assert round_.decide(1, offers(0)) == Send(0, 1)
-    round_.sent(0, 1, 2)
-    round_.answered(1, 1, used=True)
-    assert not round_.wants(0, 1)
+    round_.on_sent(0, 1, 2)
+    round_.on_result(1, 1, used=True)
+    assert not round_.needs(0, 1)
     assert round_.decide(1.5, offers(0, 1)) == Finish()
 
 
 def test_a_baseline_waits_for_the_late_and_stands_in_for_the_dead():
-    round_, _ = dealt(coded(1, 1, help=False), offers(0))
-    assert round_.decide(99, offers(0)) == Wait(math.inf)
-    round_.lost(0, 0)
-    assert round_.decide(99, {}) == Compute(0)
+    policy, round_ = WaitForStragglers(), Round(coded(1, 1))
+    round_.on_sent(0, 0, policy.deadline(1))
+    late = Availability(Capacity.BUSY, frozenset(GRAPHS.values()), trusted=False, overdue=True)
+    assert round_.decide(99, {0: policy.admit(late)}) == Wait(math.inf)
+    round_.on_lost(0, 0)
+    assert round_.decide(99, {}) == ComputeLocally(0)
 
 
 class World:
@@ -128,9 +135,10 @@ class World:
         self.up = {agent_index for agent_index in range(agents) if dice.random() < 0.8}
         self.trusted = {agent_index: dice.random() < 0.8 for agent_index in self.up}
         self.holds = {
-            agent_index: frozenset(share for share in range(agents) if dice.random() < 0.9) for agent_index in self.up
+            agent_index: frozenset(GRAPHS[share] for share in range(agents) if dice.random() < 0.9)
+            for agent_index in self.up
         }
-        self.tasks = {}  # (seat, share) → due; the shares of other rounds are negative
+        self.tasks = {}  # (agent index, share) → due; the shares of other rounds are negative
         self.events = []
         for agent_index in sorted(self.up):
             for other in range(dice.choice([0, 0, 1, 2])):
@@ -148,7 +156,7 @@ class World:
             for agent_index in self.up
         }
         return {
-            agent_index: Offer(Capacity(len(held)), self.holds[agent_index], self.trusted[agent_index])
+            agent_index: Availability(Capacity(len(held)), self.holds[agent_index], self.trusted[agent_index])
             for agent_index, held in dues.items()
             if all(due > self.now for due in held)
         }
@@ -162,17 +170,17 @@ class World:
             self.events.remove(event)
             _, fate, agent_index, share = event
             if fate == "computed":
-                round_.computed(share)
+                round_.on_computed(share)
             elif fate == "die":
                 self.up.discard(agent_index)
                 for task in [task for task in self.tasks if task[0] == agent_index]:
                     del self.tasks[task]
-                    round_.lost(*task)
+                    round_.on_lost(*task)
             elif self.tasks.pop((agent_index, share), None) is not None:
                 if fate == "lose":
-                    round_.lost(agent_index, share)
+                    round_.on_lost(agent_index, share)
                 else:
-                    round_.answered(agent_index, share, used=round_.wants(agent_index, share))
+                    round_.on_result(agent_index, share, used=round_.needs(agent_index, share))
 
 
 @pytest.mark.parametrize("kind", ["pinned", "free", "tiled"])
@@ -184,35 +192,41 @@ def test_every_history_ends_with_no_wasted_or_forbidden_step(kind):
         if kind == "tiled":
             spec = tiled(agents, own=dice.choice([(), (agents,)]))
         else:
-            spec = coded(agents, dice.randint(1, agents), pinned=kind == "pinned", own=dice.choice([(), (0,)]))
+            spec = coded(
+                agents, dice.randint(1, agents), pinned=kind == "pinned", gateway_parts=dice.choice([(), (0,)])
+            )
         world, round_, sent = World(dice, agents), Round(spec), set()
         for _ in range(300):
             offered = world.offers()
             match round_.decide(world.now, offered):
                 case Send(agent_index, share):
-                    assert offered[agent_index].room is not Capacity.FULL, seed
-                    assert share in offered[agent_index].shares and agent_index in spec.takers[share], seed
-                    assert (agent_index, share) not in sent and share not in round_.held, seed
+                    assert offered[agent_index].capacity is not Capacity.FULL, seed
+                    assert (
+                        spec.graphs[share] in offered[agent_index].loaded and agent_index in spec.candidates[share]
+                    ), seed
+                    assert (agent_index, share) not in sent and share not in round_.received, seed
                     sent.add((agent_index, share))
-                    round_.sent(agent_index, share, world.give(agent_index, share))
-                case Compute(piece):
+                    round_.on_sent(agent_index, share, world.give(agent_index, share))
+                case ComputeLocally(part):
                     assert not any(event[1] == "computed" for event in world.events), seed
                     timely = {
                         share
-                        for agent_index, share in round_.flying
+                        for agent_index, share in round_.in_flight
                         if agent_index in offered
                         and offered[agent_index].trusted  # an offer means that nothing of its is overdue
                     }
-                    assert piece not in round_.pieces, seed
-                    assert piece in spec.own or piece in spec.missing(round_.held | timely, round_.pieces), seed
-                    world.events.append((world.now + dice.uniform(0, 1), "computed", -1, piece))
+                    assert part not in round_.computed, seed
+                    assert part in spec.gateway_parts or part in spec.missing(
+                        round_.received | timely, round_.computed
+                    ), seed
+                    world.events.append((world.now + dice.uniform(0, 1), "computed", -1, part))
                 case Wait(until):
                     assert until > world.now, seed
                     world.wait(until, round_)
                 case Finish():
-                    assert not spec.missing(round_.held, round_.pieces), seed
+                    assert not spec.missing(round_.received, round_.computed), seed
                     break
         else:
             pytest.fail(f"history {seed} never ends")
-        helped += not round_.pieces.issubset(spec.own)
+        helped += not round_.computed.issubset(spec.gateway_parts)
     assert 100 < helped < 1400

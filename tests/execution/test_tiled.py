@@ -5,13 +5,13 @@ On loopback the planner rightly keeps everything on the gateway, so these plans 
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 
 from edge_master.cluster.local import whole_model
-from edge_master.execution.driver import SessionContext
+from edge_master.execution.context import SessionContext
 from edge_master.execution.program import Program
 from edge_master.execution.report import FrameReport
 from edge_master.graph.load import load_model
@@ -20,7 +20,7 @@ from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCost
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import GATEWAY, TiledStep, WholeStep
 from edge_master.planning.planner import measured_plan
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.models import plain_session, reference, relative_error
 from tests.support.random_graphs import random_graph, yolo_like
@@ -44,8 +44,8 @@ def build(graph):
 @pytest.fixture(scope="module", params=["healthy", "one late and one dead"])
 def cluster(request):
     healthy = request.param == "healthy"
-    with ClusterHandle.simulate(AGENTS, faults=[] if healthy else ["0:delay=600"]) as cluster:
-        cluster.fleet.gather()
+    with SimulatedCluster(AGENTS, faults=[] if healthy else ["0:delay=600"]) as cluster:
+        cluster.fleet.wait_for_agents()
         if not healthy:
             kill(cluster, 2)
         yield cluster
@@ -64,8 +64,8 @@ def deployed(cluster, proto, feed, **options):
         values = program.run(feed, report)
         return [values[spec.name] for spec in model.outputs], report
 
-    with ThreadPoolExecutor(1) as helper:
-        program = Program(model, shapes, plan, SessionContext(fleet, chosen, helper), whole_model(model, fleet.clock))
+    with closing(SessionContext(fleet, chosen)) as context:
+        program = Program(model, shapes, plan, context, whole_model(model, fleet.clock))
         program.deploy()
         try:
             yield plan, run
@@ -116,16 +116,16 @@ def test_whole_frames_hold_the_contract(cluster, graph, wire):
 def test_a_stream_loses_no_frame_to_an_agent_that_is_killed_while_it_holds_one():
     proto, feed = yolo_like()
     plain, frames = plain_session(proto), list(itertools.islice(feeds(feed), 40))
-    with ClusterHandle.simulate(AGENTS, faults=["0:delay=600"]) as cluster, ThreadPoolExecutor(1) as pool:
-        cluster.fleet.gather()
-        victim = cluster.fleet.agents[0]
+    with SimulatedCluster(AGENTS, faults=["0:delay=600"]) as cluster, ThreadPoolExecutor(1) as pool:
+        cluster.fleet.wait_for_agents()
+        victim = cluster.fleet.snapshot()[0]
         with deployed(cluster, proto, feed, objective="throughput") as (_, run):
             streaming = pool.submit(list, in_order(run, frames, 2 * AGENTS))
-            wait_for(lambda: victim.flights)
+            wait_for(lambda: cluster.fleet.snapshot()[0].pending_tasks)
             cluster.simulation.kill(0)
             outcomes = streaming.result()
     for frame, (got, _) in zip(frames, outcomes, strict=True):
         assert relative_error(got, plain.run(None, frame)) <= CONTRACT["f32"]
-    asked = [report for _, report in outcomes if any(span.lane == victim.address for span in report.spans)]
+    asked = [report for _, report in outcomes if any(span.device == victim.address for span in report.spans)]
     assert asked
     assert not any(victim.address in report.wins for report in asked)

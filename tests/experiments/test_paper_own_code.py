@@ -10,7 +10,7 @@ import pytest
 from edge_master import Code, OptionError
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.command import ROOT, edge_master
 from tests.support.models import AWKWARD, reference, small_cnn
 from tests.support.sessions import checked_frame, open_session, remote_frame
@@ -27,11 +27,11 @@ def test_the_example_runs_and_the_docs_show_it(tmp_path):
 
 
 def test_agents_work_under_the_given_matrices_and_grouped_layers_stay_on_the_gateway():
-    with ClusterHandle.simulate(3, faults=["0:deaf"]) as cluster:
+    with SimulatedCluster(3, faults=["0:deaf"]) as cluster:
         proto, feed = small_cnn()
         with open_session(cluster, proto, code=PARITY) as session:
             assert remote_frame(session, feed, reference(proto, feed)).coded == 4
-            assert {step.code for step in session.plans.plan.steps if isinstance(step, CodedStep)} == {PARITY}
+            assert {step.code for step in session.plan.steps if isinstance(step, CodedStep)} == {PARITY}
         proto, feed = AWKWARD["groups"]()
         with open_session(cluster, proto, code=PARITY) as session:
             assert checked_frame(session, feed, reference(proto, feed)).coded == 0

@@ -5,15 +5,15 @@ import pytest
 
 from edge_master.profiling import cache
 from edge_master.profiling.profiler import Profiler
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.costs import made_up_costs
+from tests.support.streams import wait_until_ready
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with ClusterHandle.simulate(2, faults=["1:deaf=1"]) as cluster:
-        with cluster.fleet.changed:
-            assert cluster.fleet.changed.wait_for(lambda: all(agent.usable for agent in cluster.fleet.agents), 60)
+    with SimulatedCluster(2, faults=["1:deaf=1"]) as cluster:
+        wait_until_ready(cluster.fleet, [0, 1])
         yield cluster
 
 
@@ -25,11 +25,11 @@ def stored(cluster, tmp_path, monkeypatch):
 
 
 def test_stored_measurements_are_used_though_an_agent_is_deaf(cluster, stored):
-    assert Profiler(cluster.fleet, lasting=True).measure([0, 1]) == replace(made_up_costs(1), absent=1)
+    assert Profiler(cluster.fleet, cached=True).measure([0, 1]) == replace(made_up_costs(1), absent=1)
 
 
 def test_measuring_afresh_leaves_out_a_deaf_agent_and_replaces_the_file(cluster, stored):
-    costs = Profiler(cluster.fleet, lasting=True).measure([0, 1], afresh=True)
+    costs = Profiler(cluster.fleet, cached=True).measure([0, 1], afresh=True)
     assert (list(costs.agents), costs.absent) == ([0], 1)
     assert cache.read_costs(cluster.fleet).agents == costs.agents != made_up_costs(1).agents
 

@@ -17,7 +17,7 @@ from edge_master.serving import frigate, frigate_models, frigate_wire
 from edge_master.serving.frigate import FrigateServer
 from edge_master.serving.frigate_socket import frigate_endpoint
 from edge_master.serving.service import Service
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.detectors import LOOK_ALIKES, described, exported, giving, head_output, red_finder, red_on_black
 from tests.support.frigate import AXES, FrigateDetector, tensor_of
@@ -53,7 +53,7 @@ def assert_red(got, index=1):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with ClusterHandle.simulate(2) as cluster:
+    with SimulatedCluster(2) as cluster:
         yield cluster
 
 

@@ -17,11 +17,11 @@ import pytest
 
 from edge_master.cluster.roster import Roster
 from edge_master.errors import InputError, OptionError
+from edge_master.execution.handle import ClusterHandle
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
 from edge_master.serving import app, bodies, server, service, tensors
 from edge_master.serving.access import Access
-from edge_master.sim.cluster import ClusterHandle
 from edge_master.vision.processor import Processor
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT

@@ -9,14 +9,14 @@ from edge_master.planning.options import make_options
 from edge_master.serving import service as module
 from edge_master.serving.metrics import Metrics
 from edge_master.serving.service import Busy, Service
-from edge_master.sim.cluster import ClusterHandle
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.models import one_conv, reference, relative_error
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with ClusterHandle.simulate(1) as cluster:
+    with SimulatedCluster(1) as cluster:
         yield cluster
 
 
@@ -49,7 +49,8 @@ def test_a_model_is_added_replaced_and_removed_without_losing_a_frame(cluster, t
         assert all(future.done() for future in before + after)
         assert all(is_right(future, old) for future in before) and all(is_right(future, new) for future in after)
         assert [frame.model for frame in service.history()] == ["net"] * 5
-        assert not cluster.fleet.agents[0].upload.wanted and b'model="net"' not in metrics.exposition()
+        (agent,) = cluster.fleet.snapshot()
+        assert not agent.loaded | agent.uploading and b'model="net"' not in metrics.exposition()
         with pytest.raises(KeyError):
             service.submit("net", feed)
     with pytest.raises(Busy, match="shutting down"):
@@ -60,7 +61,7 @@ def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(cluster
     budgets, plan = {}, plan_manager.measured_plan
 
     def noting(model, shapes, options, costs, alone):
-        budgets[model.name] = costs.agents[0].memory / cluster.fleet.agents[0].status.memory_budget
+        budgets[model.name] = costs.agents[0].memory / cluster.fleet.snapshot()[0].status.memory_budget
         return plan(model, shapes, options, costs, alone)
 
     def replanned(share):

@@ -1,7 +1,5 @@
 """Sessions on real agent processes, each frame checked against plain ONNX Runtime."""
 
-from contextlib import closing
-
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
@@ -14,8 +12,8 @@ CONTRACT = {"f32": 1e-4, "i16": 3e-3}
 def open_session(cluster, source, **options):
     """A context manager. `source` is a ModelProto or its bytes, and the plan is every-conv unless another is given."""
     model = load_model(source if isinstance(source, bytes) else source.SerializeToString())
-    chosen = make_options(len(cluster.fleet.agents), **{"plan": "every-conv", **options})
-    return closing(Session(model, cluster.fleet, cluster.profiler, chosen))
+    chosen = make_options(len(cluster.fleet.addresses), **{"plan": "every-conv", **options})
+    return Session(model, cluster, chosen)
 
 
 def checked_frame(session, feed, want):
@@ -32,6 +30,6 @@ def remote_frame(session, feed, want):
 
 
 def kill(cluster, agent_index):
-    cluster.fleet.gather()
+    cluster.fleet.wait_for_agents()
     cluster.simulation.kill(agent_index)
-    wait_for(lambda: not cluster.fleet.agents[agent_index].up)
+    wait_for(lambda: not cluster.fleet.snapshot()[agent_index].state.up)

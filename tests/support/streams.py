@@ -1,4 +1,4 @@
-"""A small model, and frames through a Runner that are each checked against plain ONNX Runtime."""
+"""A small model, and frames through a Session that are each checked against plain ONNX Runtime."""
 
 import time
 from contextlib import contextmanager
@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from edge_master.cluster.roster import make_roster
+from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
-from edge_master.sim.cluster import ClusterHandle
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.models import Net, plain_session, relative_error
 
@@ -32,8 +32,11 @@ class Stream:
         self.fleet = cluster.fleet
         self._shape, self._seed, self._count = feed["x"].shape, seed, 0
         self._plain = plain_session(proto)
-        chosen = make_options(len(cluster.fleet.agents), plan=plan, **options)
-        self.session = Session(load_model(proto.SerializeToString()), cluster.fleet, cluster.profiler, chosen)
+        chosen = make_options(len(cluster.fleet.addresses), plan=plan, **options)
+        self.session = Session(load_model(proto.SerializeToString()), cluster, chosen)
+
+    def agent(self, index):
+        return self.fleet.snapshot()[index]
 
     def measure(self, number):
         """The error and the report of the frame with this number."""
@@ -61,7 +64,7 @@ class Stream:
     def until_used(self, *agent_indices):
         """Run frames until a result of each of these agents has gone into one."""
         for agent_index in agent_indices:
-            address = self.fleet.agents[agent_index].address
+            address = self.fleet.addresses[agent_index]
             self.until(lambda report, address=address: address in report.wins)
 
     def __enter__(self):
@@ -84,11 +87,7 @@ def stream_to(addresses, *, tolerate=0, **roster):
 def wait_until_ready(fleet, agent_indices):
     """Until these agents are up, idle and hold their subgraphs."""
 
-    def ready():
-        with fleet.changed:
-            agents = [fleet.agents[agent_index] for agent_index in agent_indices]
-            return all(
-                agent.up and not agent.flights and (agent.aside or not agent.upload.pending()) for agent in agents
-            )
+    def ready(agent):
+        return agent.state.up and not agent.pending_tasks and (agent.state.quarantined or not agent.uploading)
 
-    wait_for(ready)
+    wait_for(lambda: all(ready(agent) for agent in fleet.snapshot() if agent.index in agent_indices))

@@ -1,8 +1,7 @@
-"""A stretch of the graph on overlapping tiles, at run time."""
+"""Runs a tiled step: each device computes one tile of several layers' output, from its part of their input."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import onnxruntime as ort
@@ -10,22 +9,24 @@ import onnxruntime as ort
 from edge_master.cluster.local import LocalGraph
 from edge_master.coding.terms import Array, Shape, Wire
 from edge_master.coding.wire import from_wire, to_wire
-from edge_master.execution.driver import DeadlineEstimator, RoundDriver, SessionContext, StepSpec, UnsuitableFrame
+from edge_master.execution.context import SessionContext, UnsuitableFrame
+from edge_master.execution.deadlines import DeadlineEstimator
+from edge_master.execution.driver import RoundDriver, StepSpec
 from edge_master.execution.report import FrameReport
 from edge_master.execution.round import RoundSpec
+from edge_master.execution.values import Values
 from edge_master.graph.model import Model
-from edge_master.graph.regions import Region
 from edge_master.graph.subgraph import Subgraph
 from edge_master.graph.tiles import Tile, tile_graph
 from edge_master.planning.plan import GATEWAY, TILE_HOLDERS, TiledStep, title
 
 
-def step_tiles(model: Model, shapes: Mapping[str, Shape], step: TiledStep) -> dict[int, Tile]:
-    """The tiles that go to agents, by their place in the step."""
+def agent_tiles(model: Model, shapes: Mapping[str, Shape], step: TiledStep) -> dict[int, Tile]:
+    """Return the tiles that go to agents, by their position in the step."""
     return {
-        index: tile_graph(model, shapes, step.nodes[0], step.nodes[-1], region, wire=step.wire)
-        for index, (region, agent_index) in enumerate(zip(step.tiles, step.agent_indices, strict=True))
-        if agent_index != GATEWAY
+        position: tile_graph(model, shapes, step.nodes[0], step.nodes[-1], region, wire=step.wire)
+        for position, (region, index) in enumerate(zip(step.tiles, step.agent_indices, strict=True))
+        if index != GATEWAY
     }
 
 
@@ -36,85 +37,82 @@ class TiledExecutor:
         self._output = model.nodes[last].output[0]
         self._shape = shapes[self._output]
         self._macs = sum(model.macs(index, shapes) for index in step.nodes)
-        remote = step_tiles(model, shapes, step)
-        plain = [tile_graph(model, shapes, first, last, region, named=False) for region in step.tiles]
-        self._tiles = plain
-        self.reads = tuple(name for name, _ in plain[0].inputs)
+        remote = agent_tiles(model, shapes, step)
+        self._tiles = [tile_graph(model, shapes, first, last, region, named=False) for region in step.tiles]
+        self.inputs = tuple(name for name, _ in self._tiles[0].inputs)
 
-        # A tile's subgraph is also with the agents just before its own in the order of sending, which finish sooner.
-        agent_indices = [step.agent_indices[index] for index in remote]
-        self.graphs: dict[int, list[Subgraph]] = {agent_index: [] for agent_index in agent_indices}
-        for place, tile in enumerate(remote.values()):
-            for back in range(min(TILE_HOLDERS if context.options.help else 1, len(agent_indices))):
-                self.graphs[agent_indices[place - back]].append(tile.subgraph)
-        takers = {
-            index: (step.agent_indices[index], *(s for s in agent_indices if s != step.agent_indices[index]))
-            for index in remote
-        }
-        self._own = tuple(index for index, agent_index in enumerate(step.agent_indices) if agent_index == GATEWAY)
-        everything = frozenset(range(len(step.tiles)))
+        # A tile's subgraph is also on the agents just before its owner in the order of sending, which finish sooner.
+        owners = [step.agent_indices[share] for share in remote]
+        self.graphs: dict[int, list[Subgraph]] = {owner: [] for owner in owners}
+        for position, tile in enumerate(remote.values()):
+            for back in range(min(context.policy.tile_holders, len(owners))):
+                self.graphs[owners[position - back]].append(tile.subgraph)
+        self._gateway_tiles = tuple(part for part, index in enumerate(step.agent_indices) if index == GATEWAY)
+        every_tile = frozenset(range(len(step.tiles)))
         self._round_spec = RoundSpec(
-            takers,
-            lambda held, pieces: tuple(sorted(everything - held - pieces)),
-            self._own,
+            candidates={
+                share: (owner, *(other for other in owners if other != owner))
+                for share, owner in zip(remote, owners, strict=True)
+            },
+            graphs={share: tile.subgraph.digest for share, tile in remote.items()},
+            missing=lambda received, computed: tuple(sorted(every_tile - received - computed)),
+            gateway_parts=self._gateway_tiles,
             resend=True,
-            help=context.options.help,
         )
-        self._step_spec = StepSpec(title(model, step), {index: tile.subgraph.digest for index, tile in remote.items()})
-        self._patience = DeadlineEstimator(0.3 + 3 * step.estimate.seconds, factor=1.4, slack=0.02)
+        deadlines = DeadlineEstimator(0.3 + 3 * step.estimate.seconds, factor=1.4, slack=0.02)
+        self._step_spec = StepSpec(title(model, step), deadlines)
 
-        shared = {tile.subgraph.onnx: LocalGraph(partial(_subgraph, tile), context.clock) for tile in plain}
-        self._local = [shared[tile.subgraph.onnx] for tile in plain]
-        # Each opened tile is another copy of the weights, so the gateway opens another's only if few agents can.
-        for index in everything if len(agent_indices) < TILE_HOLDERS else self._own:
-            self._local[index].open()
+        distinct = {tile.subgraph.onnx: LocalGraph(partial(_subgraph, tile), context.clock) for tile in self._tiles}
+        self._local_graphs = [distinct[tile.subgraph.onnx] for tile in self._tiles]
+        # Each opened tile is another copy of the weights, so the gateway opens the agents' only if they are few.
+        for part in every_tile if len(owners) < TILE_HOLDERS else self._gateway_tiles:
+            self._local_graphs[part].open()
 
-    def run(self, values: dict[str, Any], report: FrameReport) -> None:
-        work = _TiledWork(self._tiles, self._local, values, self._step.wire, np.empty(self._shape, np.float32))
-        done = RoundDriver(self._context, self._step_spec, self._patience, self._round_spec, work, report).run()
-        values[self._output] = work.output
+    def run(self, values: Values, report: FrameReport) -> None:
+        output = np.empty(self._shape, np.float32)
+        tensors = _TiledTensors(self._tiles, self._local_graphs, values, self._step.wire, output)
+        done = RoundDriver(self._context, self._step_spec, self._round_spec, tensors, report).run()
+        values[self._output] = output
         report.tiled += 1
-        report.fallback += not (done.pieces - done.held).issubset(self._own)
-        pixels = sum(self._tiles[index].region.of(work.output).size for index in done.held)
-        report.remote_macs += self._macs * pixels / work.output.size
+        report.fallback += not (done.computed - done.received).issubset(self._gateway_tiles)
+        remote_size = sum(self._tiles[share].region.of(output).size for share in done.received)
+        report.remote_macs += self._macs * remote_size / output.size
 
 
 def _subgraph(tile: Tile) -> Subgraph:
     return tile.subgraph
 
 
-class _TiledWork:
-    def __init__(
-        self, tiles: Sequence[Tile], local: Sequence[LocalGraph], values: Mapping[str, Array], wire: Wire, output: Array
-    ) -> None:
-        self._tiles, self._local, self._values, self._wire = tiles, local, values, wire
-        self._tasks: dict[int, tuple[Array, ...]] = {}
-        self.output = output
+class _TiledTensors:
+    """The RoundTensors of a tiled step. Share i and local part i are both tile i, and they fill `output`."""
 
-    def share(self, share: int) -> tuple[Array, ...]:
-        if share not in self._tasks:
-            parts = [to_wire(crop, self._wire) for crop in self._crops(share)]
-            # An activation could hide the NaN that rounding makes of a channel with an infinity in it.
-            if not all(np.isfinite(scales).all() for _, *rest in parts for scales in rest):
+    def __init__(
+        self, tiles: Sequence[Tile], local_graphs: Sequence[LocalGraph], values: Values, wire: Wire, output: Array
+    ) -> None:
+        self._tiles, self._local_graphs, self._values = tiles, local_graphs, values
+        self._wire, self._output = wire, output
+        self._encoded: dict[int, tuple[Array, ...]] = {}
+
+    def encode(self, share: int) -> tuple[Array, ...]:
+        if share not in self._encoded:
+            inputs = [to_wire(crop, self._wire) for crop in self._input_crops(share)]
+            # Rounding turns a channel that holds an infinity into NaN, which an activation could then hide.
+            if not all(np.isfinite(scales).all() for _, *rest in inputs for scales in rest):
                 raise UnsuitableFrame
-            self._tasks[share] = tuple(array for part in parts for array in part)
-        return self._tasks[share]
+            self._encoded[share] = tuple(array for arrays in inputs for array in arrays)
+        return self._encoded[share]
 
     def accept(self, share: int, arrays: tuple[Array, ...]) -> None:
-        from_wire(arrays, self._wire, self._place(share))
+        from_wire(arrays, self._wire, self._tiles[share].region.of(self._output))
 
-    def piece(self, piece: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
-        return partial(self._local[piece].run, [np.ascontiguousarray(crop) for crop in self._crops(piece)])
+    def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
+        return partial(self._local_graphs[part].run, [np.ascontiguousarray(crop) for crop in self._input_crops(part)])
 
-    def accept_piece(self, piece: int, arrays: Sequence[Array]) -> None:
-        self._place(piece)[...] = arrays[0]
+    def accept_local(self, part: int, arrays: Sequence[Array]) -> None:
+        self._tiles[part].region.of(self._output)[...] = arrays[0]
 
     def input_is_finite(self) -> bool:
         return all(np.isfinite(self._values[name]).all() for name, _ in self._tiles[0].inputs)
 
-    def _crops(self, index: int) -> list[Array]:
-        return [region.of(self._values[name]) for name, region in self._tiles[index].inputs]
-
-    def _place(self, index: int) -> Array:
-        region: Region = self._tiles[index].region
-        return region.of(self.output)
+    def _input_crops(self, tile: int) -> list[Array]:
+        return [region.of(self._values[name]) for name, region in self._tiles[tile].inputs]

@@ -1,7 +1,6 @@
-"""Whole frames on single devices, for throughput."""
+"""Runs a whole-frame step: for throughput, each frame goes whole to whichever device is free."""
 
 import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -12,78 +11,84 @@ import onnxruntime as ort
 from edge_master.cluster.local import LocalGraph
 from edge_master.coding.terms import Array, Shape
 from edge_master.coding.wire import check_result
-from edge_master.execution.driver import DeadlineEstimator, RoundDriver, SessionContext, StepSpec
+from edge_master.execution.context import SessionContext
+from edge_master.execution.deadlines import DeadlineEstimator
+from edge_master.execution.driver import RoundDriver, StepSpec
 from edge_master.execution.report import FrameReport
 from edge_master.execution.round import RoundSpec
+from edge_master.execution.values import Values
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import Subgraph, cut
 from edge_master.planning.plan import GATEWAY, WholeStep
 
 
 def whole_graphs(model: Model, step: WholeStep) -> dict[int, Subgraph]:
-    return dict.fromkeys(
-        (agent_index for agent_index in step.agent_indices if agent_index != GATEWAY),
-        cut(model, step.nodes, sized=True),
-    )
+    """Return the whole model as a subgraph, for each of the step's agents."""
+    return dict.fromkeys((i for i in step.agent_indices if i != GATEWAY), cut(model, step.nodes, sized=True))
 
 
 class WholeExecutor:
-    """Tensors travel in their own types whatever the wire: a frame's arithmetic dwarfs its traffic."""
+    """Tensors travel in their own types whatever the wire, as a frame's arithmetic far outweighs its traffic."""
 
     def __init__(
-        self, model: Model, shapes: Mapping[str, Shape], step: WholeStep, context: SessionContext, whole: LocalGraph
+        self,
+        model: Model,
+        shapes: Mapping[str, Shape],
+        step: WholeStep,
+        context: SessionContext,
+        whole_model: LocalGraph,
     ) -> None:
         graphs = whole_graphs(model, step)
-        agent_indices = tuple(graphs)
-        graph = graphs[agent_indices[0]]
-        self.graphs = {agent_index: [graph] for agent_index in agent_indices}
-        self.reads, self._outputs = graph.inputs, graph.outputs
-        self._context, self._whole = context, whole
+        graph = next(iter(graphs.values()))
+        self.graphs = {index: [graph] for index in graphs}
+        self.inputs, self._outputs = graph.inputs, graph.outputs
+        self._context, self._whole_model = context, whole_model
         self._layouts = [(np.dtype(model.dtype(name)), shapes[name]) for name in graph.outputs]
-        self._step_spec = StepSpec("whole frame", {0: graph.digest})
+        deadlines = DeadlineEstimator(1 + 4 * step.slowest, factor=1.5, slack=0.1 + step.slowest)
+        self._step_spec = StepSpec("whole frame", deadlines)
         self._round_spec = RoundSpec(
-            {0: agent_indices}, lambda held, pieces: () if held or pieces else (0,), help=context.options.help
+            {0: tuple(graphs)}, {0: graph.digest}, lambda received, computed: () if received or computed else (0,)
         )
-        self._patience = DeadlineEstimator(1 + 4 * step.slowest, factor=1.5, slack=0.1 + step.slowest)
-        self._gateway = threading.Lock()
+        self._gateway_busy = threading.Lock()
 
-    def run(self, values: dict[str, Any], report: FrameReport) -> None:
-        inputs = tuple(values[name] for name in self.reads)
-        if self._gateway.acquire(blocking=False):
+    def run(self, values: Values, report: FrameReport) -> None:
+        inputs = tuple(values[name] for name in self.inputs)
+        if self._gateway_busy.acquire(blocking=False):
             try:
-                outputs = self._whole.run(inputs)
-                # An emulated gateway is not free until the wall has caught up with its work.
-                time.sleep(self._context.clock.seconds_until(self._context.clock.now()))
+                outputs = self._whole_model.run(inputs)
+                self._context.clock.catch_up()
             finally:
-                self._gateway.release()
+                self._gateway_busy.release()
         else:
-            work = _WholeWork(inputs, self._layouts, self._whole)
-            done = RoundDriver(self._context, self._step_spec, self._patience, self._round_spec, work, report).run()
-            outputs = work.outputs
+            tensors = _WholeTensors(inputs, self._layouts, self._whole_model)
+            done = RoundDriver(self._context, self._step_spec, self._round_spec, tensors, report).run()
+            outputs = tensors.outputs
             report.tiled += 1
-            report.fallback += bool(done.pieces)
-            report.remote_macs += 0 if done.pieces else report.macs
+            report.fallback += bool(done.computed)
+            report.remote_macs += 0 if done.computed else report.macs
         values.update(zip(self._outputs, outputs, strict=True))
 
 
-class _WholeWork:
+class _WholeTensors:
+    """The RoundTensors of a whole-frame step. Its one share and its one local part are both the whole frame."""
+
     def __init__(
-        self, inputs: tuple[Array, ...], layouts: Sequence[tuple[np.dtype[Any], Shape]], whole: LocalGraph
+        self, inputs: tuple[Array, ...], layouts: Sequence[tuple[np.dtype[Any], Shape]], whole_model: LocalGraph
     ) -> None:
-        self._inputs, self._layouts, self._whole = inputs, layouts, whole
+        self._inputs, self._layouts, self._whole_model = inputs, layouts, whole_model
         self.outputs: list[Array] = []
 
-    def share(self, share: int) -> tuple[Array, ...]:
+    def encode(self, share: int) -> tuple[Array, ...]:
         return self._inputs
 
     def accept(self, share: int, arrays: tuple[Array, ...]) -> None:
         check_result(arrays, self._layouts)
         self.outputs = [array.copy() for array in arrays]
 
-    def piece(self, piece: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
-        return partial(self._whole.run, self._inputs)
+    def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
+        return partial(self._whole_model.run, self._inputs)
 
-    def accept_piece(self, piece: int, arrays: Sequence[Array]) -> None:
+    def accept_local(self, part: int, arrays: Sequence[Array]) -> None:
         self.outputs = list(arrays)
 
     def input_is_finite(self) -> bool:

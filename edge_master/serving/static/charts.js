@@ -14,7 +14,7 @@ function ticks(top, most) {
 export function drawTimeline(parent, frame, agents) {
   if (!frame) return fill(parent, element("p", "empty", "No frame has run yet. Try a picture."));
   const length = Math.max(frame.latency_ms, 0.001);
-  const spansOf = (lane) => frame.spans.filter((span) => span.lane === lane);
+  const spansOf = (device) => frame.spans.filter((span) => span.device === device);
   const bar = (span, className, word) => {
     const start = Math.max(span.start, 0);
     const node = place(element("i", `span ${className}`), { left: start / length, width: (span.end - start) / length });
