@@ -1,4 +1,4 @@
-"""edge-master run"""
+"""The command `edge-master run`."""
 
 import logging
 import math

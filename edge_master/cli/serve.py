@@ -1,4 +1,4 @@
-"""edge-master serve"""
+"""The command `edge-master serve`."""
 
 import logging
 import signal
@@ -62,7 +62,7 @@ def serve(
     if not model and not frigate_accept_models:
         raise OptionError("give at least one --model")
     options = plan_flags.options(cluster_flags)
-    signals = Signals().__enter__()  # never left: the usual handlers would make a traceback of a second Ctrl-C
+    signals = Signals().__enter__()  # It is never exited, or a second Ctrl-C would print a traceback.
     with ExitStack() as stack:
         listener = stack.enter_context(bind(access.host, access.port))
         models = load_models(map(model_file, model or []), vision_flags.overrides)

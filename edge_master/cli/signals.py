@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, which end a run at once but never in the middle of a file."""
+"""Handles Ctrl-C and SIGTERM, which end a run at once but never in the middle of a file."""
 
 import os
 import select
@@ -10,6 +10,7 @@ from typing import Self
 
 
 def discard_stdout() -> None:
+    """Redirect standard output to /dev/null, so that writes to it neither block nor fail."""
     with open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
@@ -33,7 +34,7 @@ class Signals:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """A signal takes effect only after this block."""
+        """Put off a signal's effect until the end of this block."""
         self._deferring = True
         try:
             yield
@@ -43,7 +44,7 @@ class Signals:
             raise SystemExit(128 + self.received)
 
     def defer_from_now(self) -> None:
-        """The run is ending anyway: from here on a signal is only noted."""
+        """Only note signals from here on, because the run is ending anyway."""
         self._deferring = True
 
     def _receive(self, number: int, _: object) -> None:
@@ -52,5 +53,5 @@ class Signals:
             if not self._deferring:
                 raise SystemExit(128 + number)
         elif not select.select([], [sys.stdout], [], 0)[1]:
-            # A long line is stuck with a reader who has stopped reading. The write goes on to nowhere.
+            # The reader of stdout has stopped in the middle of a long line. Discarding the rest ends the write.
             discard_stdout()

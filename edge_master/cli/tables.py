@@ -1,4 +1,4 @@
-"""Tables on the terminal, in which a user's text stays text."""
+"""Prints tables. Cells are plain text, so neither markup nor control characters in them take effect."""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,7 +6,7 @@ from edge_master.errors import printable
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, numbers: Iterable[str] = ()) -> None:
-    """The columns named in `numbers` are set flush right."""
+    """Print a table on standard output. The columns named in `numbers` are aligned right."""
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text

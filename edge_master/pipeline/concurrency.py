@@ -1,4 +1,4 @@
-"""Many frames in flight, with results in order and bounded memory."""
+"""Iterators that overlap work on threads, keep the order of their items, and use bounded memory."""
 
 import itertools
 import queue
@@ -14,10 +14,10 @@ Output = TypeVar("Output")
 
 
 def in_order(work: Callable[[Item], Output], items: Iterable[Item], concurrency: int) -> Iterator[Output]:
-    """`work` on `concurrency` items at once.
+    """Apply `work` to `concurrency` items at once, and yield the results in the order of the items.
 
-    An item is taken only when a thread is free, so a live source gives its newest.
-    Finished results wait for an earlier one, up to twice `concurrency` of them.
+    An item is taken only when a thread is free, so a live source gives its newest. Up to twice `concurrency` finished
+    results may wait for an earlier one.
     """
     if concurrency == 1:
         yield from map(work, items)
@@ -56,10 +56,11 @@ def in_order(work: Callable[[Item], Output], items: Iterable[Item], concurrency:
 
 
 def prefetch(items: Iterable[Item], *, just_in_time: bool) -> Iterator[Item]:
-    """Another thread makes each item while the caller works on the one before.
+    """Yield the items, while another thread produces each one as the caller works on the one before.
 
-    A `just_in_time` item is begun as late as will have it ready on time, going by how long the last one took to make
-    and to use. After an early exit, the thread ends when `items` next gives something or ends.
+    If `just_in_time`, the thread starts on an item as late as it can and still have it ready, judging by how long the
+    last one took to produce and to use. That keeps a camera's frames fresh. If the caller stops early, the thread ends
+    when `items` next yields or ends.
     """
     source, wanted = iter(items), threading.Event()
 

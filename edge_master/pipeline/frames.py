@@ -1,4 +1,4 @@
-"""The stream loop: frames from their sources, through the model, to their answers."""
+"""The main loop, which takes each captured frame, prepares it, runs the model and decodes the answer."""
 
 import logging
 import time
@@ -23,11 +23,15 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class FrameResult:
-    """A frame on its way. In the end it has either a report or an error."""
+    """A frame and what the stages so far have made of it.
+
+    `frame` is set once the frame is prepared. A finished result has either `outputs`, `answer` and `report`, or an
+    `error`.
+    """
 
     capture: Capture
     frame: Frame | None = None
-    stale_at: float = 0.0  # by now it has waited for as long as preparing a newer frame would take
+    stale_at: float = 0.0  # the monotonic time at which it will have waited as long as it took to prepare
     outputs: dict[str, Any] = field(default_factory=dict)
     answer: Answer | None = None
     report: FrameReport | None = None
@@ -36,6 +40,8 @@ class FrameResult:
 
 @dataclass(frozen=True)
 class Pipeline:
+    """Runs the multiplexer's frames through one model. A frame that cannot be read or run gives an error result."""
+
     multiplexer: SourceMultiplexer
     processor: Processor
     session: Session
@@ -51,6 +57,7 @@ class Pipeline:
             yield result
 
     def _results(self) -> Iterator[FrameResult]:
+        """Run many frames at once for throughput. For latency, run one while the next is prepared."""
         captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
         if live:
             yield from self._until_planned(captures)
@@ -61,7 +68,11 @@ class Pipeline:
                 yield self._run(self._newest(prepared))
 
     def _until_planned(self, captures: Iterator[Capture]) -> Iterator[FrameResult]:
-        """A model that takes any size is planned at its first frame, and no camera's frame should wait through that."""
+        """Yield results up to the first frame that the model accepts, making the plan before that frame runs.
+
+        A model that takes any size is planned at its first frame. Planning takes seconds, so the frame is then
+        exchanged for a newer one.
+        """
         for capture in captures:
             prepared = self._prepare(capture)
             if prepared.frame is None:
@@ -77,6 +88,7 @@ class Pipeline:
             return
 
     def _prepare(self, capture: Capture) -> FrameResult:
+        """Decode the capture, and turn it into the model's input tensors."""
         started = time.monotonic()
         try:
             with self.work.busy():
@@ -89,6 +101,7 @@ class Pipeline:
         return FrameResult(capture, frame, stale_at=2 * time.monotonic() - started)
 
     def _newest(self, prepared: FrameResult) -> FrameResult:
+        """Return the prepared frame, or its camera's newest if it has waited longer than preparing one takes."""
         if (
             prepared.frame
             and time.monotonic() > prepared.stale_at
@@ -98,6 +111,7 @@ class Pipeline:
         return prepared
 
     def _run(self, prepared: FrameResult) -> FrameResult:
+        """Run a prepared frame in the session, and decode its outputs."""
         if prepared.frame is None:
             return prepared
         try:

@@ -1,4 +1,4 @@
-"""A run's figures so far, in memory that does not grow."""
+"""A run's statistics so far, kept in constant memory."""
 
 import time
 from collections import Counter, deque
@@ -13,6 +13,8 @@ RECENT_FRAMES = 30
 
 
 class FrameTiming(NamedTuple):
+    """When a frame finished on the monotonic clock, its latency, and its age if it was live, all in seconds."""
+
     at: float
     latency: float
     age: float | None
@@ -20,7 +22,7 @@ class FrameTiming(NamedTuple):
 
 @dataclass
 class DurationStats:
-    """Of times in seconds."""
+    """The count, sum and maximum of some durations in seconds."""
 
     count: int = 0
     total: float = 0.0
@@ -34,20 +36,20 @@ class DurationStats:
 
 
 class RunStats:
-    """One thread adds, and any may read."""
+    """The counts and times of a run's frames. One thread calls `add`, and any thread may read."""
 
     def __init__(self, cameras: Sequence[SourceStatus], *, emulated: bool) -> None:
         self.cameras = cameras
         self.latency_name = "emulated latency" if emulated else "latency"
         self.started = time.monotonic()
         self.frames = self.failed = 0
-        self.wins: Counter[str] = Counter()
+        self.wins: Counter[str] = Counter()  # results that were used, by agent
         self.stragglers: Sequence[str] = ()  # of the latest frame
         self.recent: deque[FrameTiming] = deque(maxlen=RECENT_FRAMES)
         self._latency, self._age = DurationStats(), DurationStats()
 
     def add(self, report: FrameReport | None, age: float | None) -> None:
-        """With no report, the frame failed."""
+        """Count one frame. `report` is None if it failed, and `age` is None unless it was live."""
         self.frames += 1
         if report is None:
             self.failed += 1
@@ -64,6 +66,7 @@ class RunStats:
         return f"{self.frames} frame{'' if self.frames == 1 else 's'}, {self.failed} failed{dropped}"
 
     def summary(self) -> list[str]:
+        """Return the lines that are printed when a stream ends."""
         seconds = time.monotonic() - self.started
         lines = [f"summary: {self.counts()} in {seconds:.1f} s ({self.frames / seconds:.1f} frames/s)"]
         durations = {self.latency_name: self._latency, "age": self._age}

@@ -1,4 +1,4 @@
-"""Frames' timelines in the Trace Event format, which Perfetto opens."""
+"""Writes frames' timelines in the Trace Event format, which Perfetto opens."""
 
 import json
 from collections import defaultdict
@@ -8,12 +8,12 @@ from edge_master.execution.report import FrameReport
 
 
 class TraceWriter:
-    """Writes as it goes. The format allows a missing last bracket, so a killed run's trace opens too."""
+    """Writes each frame as it comes. The format allows a missing last bracket, so a killed run's trace opens too."""
 
     def __init__(self, file: TextIO, label: str) -> None:
         self._file = file
         self._origin: float | None = None
-        self._tracks: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)  # lane → (track, busy until)
+        self._tracks: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)  # row → (track, busy until)
         self._count = 0
         file.write("[" + json.dumps({"ph": "M", "pid": 1, "name": "process_name", "args": {"name": label}}))
 
@@ -34,14 +34,17 @@ class TraceWriter:
     def close(self) -> None:
         self._file.write("]\n")
 
-    def _track(self, lane: str, start: float, end: float) -> int:
-        """Spans on one track must not overlap, so a lane has as many tracks as it has had spans at once."""
-        tracks = self._tracks[lane]
+    def _track(self, row: str, start: float, end: float) -> int:
+        """Return a track on which a span fits. `row` names the span's row in the status page's chart.
+
+        Spans on one track must not overlap, so a row gets as many tracks as it has had spans at once.
+        """
+        tracks = self._tracks[row]
         place = next((place for place, (_, busy) in enumerate(tracks) if busy <= start), len(tracks))
         if place == len(tracks):
             self._count += 1
             tracks.append((self._count, end))
-            self._write(ph="M", tid=self._count, name="thread_name", args={"name": lane})
+            self._write(ph="M", tid=self._count, name="thread_name", args={"name": row})
         track = tracks[place][0]
         tracks[place] = track, end
         return track

@@ -1,4 +1,4 @@
-"""What `edge-master run` tells systemd, when it is a service."""
+"""Reports readiness and liveness to systemd when `edge-master run` is a service."""
 
 import logging
 import threading
@@ -13,13 +13,14 @@ log = logging.getLogger(__name__)
 
 
 class WorkTracker:
-    """The pieces of work that are under way, on any thread."""
+    """Tracks the work in progress on all threads, so that the watchdog can tell a stuck frame from an idle run."""
 
     def __init__(self) -> None:
         self._started: dict[object, float] = {}
 
     @contextmanager
     def busy(self) -> Iterator[None]:
+        """Count the block as work in progress."""
         self._started[token := object()] = time.monotonic()
         try:
             yield
@@ -27,15 +28,17 @@ class WorkTracker:
             del self._started[token]
 
     def longest_seconds(self) -> float:
+        """Return how long the oldest work in progress has run, or 0 if there is none."""
         now = time.monotonic()
         return now - min(self._started.copy().values(), default=now)
 
 
 @contextmanager
 def supervised(notifier: Notifier) -> Iterator[WorkTracker]:
-    """Ready on entry and stopping on exit. Between them the watchdog is fed, unless a piece of work is stuck.
+    """Tell systemd that the run is ready, feed its watchdog unless some work is stuck, and report stopping on exit.
 
-    Frames cannot do the feeding: a camera may rightly give none for hours, and a restart would not bring it back.
+    A thread feeds the watchdog, because finished frames cannot: a camera may rightly send none for hours, and a restart
+    would not bring it back.
     """
     work, done = WorkTracker(), threading.Event()
 

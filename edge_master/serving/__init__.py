@@ -1,1 +1,1 @@
-"""Models kept deployed, and the protocols through which other programs use them."""
+"""Keeps models deployed, and answers the protocols through which other programs use them."""

@@ -1,4 +1,4 @@
-"""Who may use the HTTP port."""
+"""Access control for the HTTP port."""
 
 import hashlib
 import hmac
@@ -20,6 +20,8 @@ _MAKE_ONE = "make one with: (umask 077; openssl rand -hex 32 > token)"
 
 @dataclass(frozen=True)
 class Access:
+    """The address to listen on, and the token that clients must send. `no_token` lets in anyone."""
+
     host: str
     port: int
     token: bytes | None = field(default=None, repr=False)
@@ -48,7 +50,7 @@ class Access:
 
 
 def make_access(listen: str, token_file: Path | None, no_token: bool) -> Access:
-    """Raises OptionError for an address that would be open by accident."""
+    """Check the flags for the port. Raises OptionError for an address that would be open by accident."""
     try:
         host, port = parse_address(listen, DEFAULT_PORT)
     except ValueError as error:
@@ -78,9 +80,10 @@ def _read_token(path: Path) -> bytes:
 
 
 def _is_own_name(header: str) -> bool:
-    """A stranger can point a name of their own at 127.0.0.1, and so make this server their page's own origin.
+    """Whether a Host header is safe from DNS rebinding.
 
-    They cannot do that with an address, or with a name that has no dot, such as that of an nginx upstream.
+    A stranger can point a name of their own at 127.0.0.1, and so make this server their page's own origin. They cannot
+    do that with an address, or with a name that has no dot, such as that of an nginx upstream.
     """
     try:
         host, _ = parse_address(header, DEFAULT_PORT)
@@ -90,7 +93,10 @@ def _is_own_name(header: str) -> bool:
 
 
 def _is_foreign(headers: Headers, host: str) -> bool:
-    """Browsers set both headers and let no page change them. Other clients send neither."""
+    """Whether another site's page made the request.
+
+    Browsers set both of these headers and let no page change them. Other clients send neither.
+    """
     if site := headers.get("sec-fetch-site"):  # only to HTTPS and loopback, but true behind any proxy
         return site not in ("same-origin", "none")
     origin = headers.get("origin")

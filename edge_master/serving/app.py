@@ -1,4 +1,4 @@
-"""Every HTTP route, behind one check of access and with one form of error."""
+"""The HTTP routes, behind one access check and with one format for errors."""
 
 import asyncio
 import json
@@ -69,6 +69,8 @@ def make_app(service: Service, access: Access, more_routes: Sequence[BaseRoute] 
 
 @dataclass(frozen=True)
 class _Application:
+    """The ASGI application, which checks access, routes the request, and turns errors into JSON responses."""
+
     router: Router
     access: Access
     metrics: Metrics
@@ -76,7 +78,7 @@ class _Application:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
         streams = _DrainingStreams(headers, receive, send)
-        scope["app"] = self  # with which the router raises its 404 and 405, in place of answering in plain text
+        scope["app"] = self  # With this set, the router raises its 404 and 405 and sends no plain text.
         try:
             self.access.check(scope["path"], headers)
             await self.router(scope, streams.receive, streams.send)
@@ -92,13 +94,13 @@ class _Application:
         finally:
             if streams.status:
                 self.metrics.count_response(streams.status)
-        # Only now has the error gone, and with its traceback the part of the body that was read.
+        # The response is sent outside the except block, because the traceback keeps the partly read body alive.
         self.metrics.count_response(response.status_code)
         await response(scope, streams.receive, streams.send)
 
 
 class _DrainingStreams:
-    """An answer that comes before the end of the request is sent at once, and the rest is then read and dropped.
+    """Wraps ASGI's `receive` and `send`, to read and discard the rest of a request that was answered early.
 
     Closing on unread bytes would reset the connection, and a client that is still sending would never see why.
     """
@@ -138,5 +140,5 @@ def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = N
 
 
 def _health(healthy: bool) -> Response:
-    """KServe asks for an empty body, and a status from 400 to 499 for "no"."""
+    """Return a health response. KServe asks for an empty body, and a status from 400 to 499 for "no"."""
     return Response(status_code=200 if healthy else 400)

@@ -1,4 +1,4 @@
-"""HTTP bodies in bounded memory and time: reading, inflating, forms, and compressing."""
+"""Reads, inflates, parses and compresses HTTP bodies, in bounded memory and time."""
 
 import asyncio
 import re
@@ -27,7 +27,10 @@ _WINDOWS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": zlib.MAX_WBITS}
 
 
 class BodyBudget:
-    """The bytes that clients make the server hold. Only what has arrived counts, so a promise of a body holds none."""
+    """Counts the bytes of all the requests and responses in memory, against `HELD_BYTES`.
+
+    Only bytes that have arrived count, so a Content-Length alone reserves nothing.
+    """
 
     def __init__(self) -> None:
         self.held = 0
@@ -43,24 +46,28 @@ class BodyBudget:
 
 @dataclass
 class Reservation:
-    """One request's part of the memory."""
+    """One request's part of the budget."""
 
     budget: BodyBudget
     held: int = 0
 
     def grow(self, size: int) -> None:
+        """Reserve `size` more bytes. Raises Busy if the budget has no room for them."""
         if self.budget.held + size > HELD_BYTES:
             raise Busy(f"the server holds {HELD_BYTES >> 20} MiB of bodies already; try again shortly")
         self.resize(self.held + size)
 
     def resize(self, size: int) -> None:
-        """In place of what it held. This never refuses, as it is for an answer that exists already."""
+        """Set the reservation to `size` bytes. This never refuses, as it is for a response that exists already."""
         self.budget.held += size - self.held
         self.held = size
 
 
 async def read_body(request: Request, reservation: Reservation, check_room: Callable[[], None]) -> bytearray:
-    """Inflated. `check_room` is called before the first byte and after each piece, and raises to give up."""
+    """Return the request's body, inflated if it was compressed.
+
+    `check_room` is called before the first byte and after each chunk, and raises to refuse the request.
+    """
     coding = request.headers.get("content-encoding", "").strip().lower() or "identity"
     if coding != "identity" and coding not in _WINDOWS:
         raise HTTPException(415, f"the Content-Encoding {coding[:40]!r} is not supported; use gzip, deflate or none")
@@ -113,7 +120,7 @@ class _Inflater:
 
 
 def accepted_coding(header: str) -> str | None:
-    """The compression that an Accept-Encoding header prefers, or None."""
+    """Return the compression that an Accept-Encoding header prefers, or None."""
     weights = {"identity": 0.0}
     for item in header.lower().split(","):
         if found := re.fullmatch(r"\s*(gzip|deflate|identity)\s*(?:;\s*q=([01](?:\.[0-9]*)?)\s*)?", item):
@@ -123,12 +130,12 @@ def accepted_coding(header: str) -> str | None:
 
 
 def compress(body: bytes, coding: str) -> bytes:
-    """At the fastest level: tensors shrink little at any."""
+    """Compress at the fastest level, since tensors shrink little at any."""
     return zlib.compress(body, 1, _WINDOWS[coding])
 
 
 def uploaded_file(body: bytearray, content_type: str) -> tuple[str | None, memoryview]:
-    """The name and contents of a form's one file, or no name and the whole of any other body."""
+    """Return the name and contents of a form's one file. For any other body, return None and the whole body."""
     header = Message()
     header["Content-Type"] = content_type
     if header.get_content_type() != "multipart/form-data":
@@ -142,7 +149,10 @@ def uploaded_file(body: bytearray, content_type: str) -> tuple[str | None, memor
 
 
 def _parts(body: bytearray, boundary: bytes) -> Iterator[tuple[str | None, memoryview]]:
-    """The email package reads only the headers: it would copy a whole picture line by line."""
+    """Yield the file name and contents of each part of a form.
+
+    The email package parses only the headers, because it would copy a whole picture line by line.
+    """
     mark = b"--" + boundary
     at = body.find(mark)
     for _ in range(FORM_PARTS + 1):

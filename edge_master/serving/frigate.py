@@ -1,7 +1,7 @@
-"""Frigate's ZMQ detector, served to any number of its detectors at once.
+"""Serves the protocol of Frigate's ZMQ detector to any number of its detectors at once.
 
-Frigate takes a timeout for an empty picture, and logs it only when debugging. So whatever is not answered with boxes
-is refused in a way that Frigate logs, and is told to the operator here.
+Frigate takes a timeout for an empty picture, and logs it only when debugging. So a request that cannot be answered with
+boxes is refused in a way that Frigate logs, and is logged here too.
 """
 
 import logging
@@ -49,13 +49,19 @@ class _PendingHandshake:
 
 @dataclass
 class _Client:
+    """The state of one connection: its model, and the request that awaits a reply."""
+
     model: Future[Detector] | None = None
-    expected: Literal["model", "frame"] | None = None  # after a handshake; a message that is cut off never shows
+    # What should follow the handshake. A message that is cut off is never delivered, so only this reveals it.
+    expected: Literal["model", "frame"] | None = None
     waiting: _PendingFrame | _PendingHandshake | None = None
 
 
 class FrigateServer:
-    """A context manager, whose exit finishes the requests that it has accepted. Raises OptionError or ModelError."""
+    """Answers detectors on one thread. Raises OptionError or ModelError if it cannot start.
+
+    It is a context manager, whose exit finishes the requests that it has accepted.
+    """
 
     def __init__(self, service: Service, address: str, accept_models: bool) -> None:
         self._service, self._address = service, address
@@ -86,6 +92,7 @@ class FrigateServer:
             self._poll()
 
     def _poll(self) -> None:
+        """Handle the disconnections and at most one request, and send the replies that are ready."""
         gone, message = self._socket.wait(TICK_SECONDS)
         for client_id in [client_id for client_id in self._clients if client_id.descriptor in gone]:
             self._disconnected(self._clients.pop(client_id))
@@ -181,6 +188,7 @@ class FrigateServer:
             )
 
     def _abandon(self, client: _Client) -> None:
+        """Drop the request that a client no longer waits for."""
         waiting, client.waiting = client.waiting, None
         if isinstance(waiting, _PendingFrame):
             waiting.future.cancel()
@@ -196,7 +204,7 @@ class FrigateServer:
         self._socket.send(client_id, wire.error_reply(reason))
 
     def _warn(self, kind: str, text: str) -> None:
-        """At once, and then every so often for as long as it goes on."""
+        """Log a warning, at most once in `NOTICE_SECONDS` for each kind."""
         now = time.monotonic()
         if now - self._warned_at.get(kind, -math.inf) < NOTICE_SECONDS:
             self._suppressed[kind] += 1

@@ -1,4 +1,4 @@
-"""Which served model a Frigate detector means, and the models that Frigate itself sends."""
+"""Finds the served model that a Frigate detector names, and loads the models that Frigate sends."""
 
 import logging
 import re
@@ -28,7 +28,7 @@ MOST_MODELS = 4  # that clients have sent
 
 
 class Detector:
-    """A served model with a YOLO head, between Frigate's pixels and its boxes."""
+    """Adapts a served detector to Frigate: it takes Frigate's pixels, and gives `Detections`."""
 
     def __init__(self, served: Served) -> None:
         if served.processor is None or not served.processor.decoder.finds_objects:
@@ -39,7 +39,7 @@ class Detector:
         self._dtype, self._channels_first, self._unit_range = white.dtype, white.shape[1] <= 3, white.max() <= 1
 
     def frame(self, pixels: Array) -> Frame:
-        """Bytes are a picture, which is prepared as any other. Floats have been prepared by Frigate."""
+        """Return the frame for Frigate's pixels. uint8 is prepared as any picture; Frigate has prepared floats."""
         if pixels.dtype == np.uint8:
             return self._processor.prepare(Image.fromarray(pixels))
         if self._dtype.kind != "f":
@@ -60,7 +60,10 @@ class Detector:
 
 
 class DetectorRegistry:
-    """For one thread. A model is handed out as a future, since one that a client sent may still be loading."""
+    """The detectors that clients may use, by name. It is for one thread.
+
+    A detector is returned as a future, since one that a client sent may still be loading.
+    """
 
     def __init__(self, service: Service, accept: bool) -> None:
         self._service, self._accept = service, accept
@@ -84,11 +87,11 @@ class DetectorRegistry:
         self._loader.shutdown(cancel_futures=True)
 
     def unnamed(self) -> Future[Detector] | None:
-        """The model of a client that has named none, if there can be no doubt."""
+        """Return the detector for a client that has named none, or None unless only one is possible."""
         return next(iter(self._served.values())) if len(self._served) == 1 and not self._accept else None
 
     def find(self, name: str) -> Future[Detector] | None:
-        """None if the client should send it. Raises ModelError if it cannot be had."""
+        """Return the named detector, or None if the client should send it. Raises ModelError if it may not."""
         for own in (name.removesuffix(".onnx"), name):
             if own in self._served:
                 return self._served[own]
@@ -106,7 +109,7 @@ class DetectorRegistry:
         )
 
     def receive(self, name: str, data: memoryview, in_use: Collection[Future[Detector] | None]) -> Future[Detector]:
-        """Starts loading, unless another detector has just sent a file of this name. Raises ModelError."""
+        """Start loading a client's model, unless another has just sent one of this name. Raises ModelError."""
         if not self._accept:
             raise ModelError("models from clients are refused; serve with --frigate-accept-models to allow them")
         if len(data) > MODEL_BYTES:
@@ -148,12 +151,15 @@ class DetectorRegistry:
 
 
 def load_error(model: Future[Detector]) -> BaseException | None:
-    """Why it could not be loaded, as far as is known yet."""
+    """Return the error with which the model failed to load, or None if it has loaded or is still loading."""
     return model.exception() if model.done() else None
 
 
 def _check_self_contained(data: memoryview) -> None:
-    """Tensors can name files, and so can operators outside the standard set. A loop need never end."""
+    """Raise ModelError for a client's model that could read files or run for ever.
+
+    Tensors can name files, and so can operators outside the standard set. A Loop need never end.
+    """
     try:
         proto = onnx.ModelProto.FromString(bytes(data))
     except DecodeError:
@@ -169,7 +175,7 @@ def _check_self_contained(data: memoryview) -> None:
 
 
 def _parts(message: Message) -> Iterator[Message]:
-    """Every message within, wherever ONNX allows one. Tensors are not opened, which would copy their data."""
+    """Yield a protobuf message and all those nested in it. Tensors are not opened, which would copy their data."""
     yield message
     if not isinstance(message, onnx.TensorProto):
         for field, value in message.ListFields():

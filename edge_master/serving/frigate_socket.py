@@ -1,4 +1,4 @@
-"""The socket that Frigate's detectors connect to, which also tells when one of them hangs up."""
+"""The ZeroMQ socket that Frigate's detectors connect to, which also reports their disconnections."""
 
 import os
 import socket
@@ -18,10 +18,10 @@ LINGER_MS = 1000
 
 
 class ClientId(NamedTuple):
-    """One connection. Frigate makes a new one after each timeout."""
+    """Identifies one connection. Frigate makes a new one after each timeout."""
 
     identity: bytes
-    descriptor: int | None  # the only name by which ZeroMQ reports a hang-up
+    descriptor: int | None  # the only name by which ZeroMQ reports a disconnection
 
 
 class ClientMessage(NamedTuple):
@@ -30,7 +30,7 @@ class ClientMessage(NamedTuple):
 
 
 def frigate_endpoint(address: str) -> str:
-    """The ZeroMQ endpoint of HOST:PORT, tcp://HOST:PORT or ipc://PATH. Raises OptionError."""
+    """Return the ZeroMQ endpoint for HOST:PORT, tcp://HOST:PORT or ipc://PATH. Raises OptionError."""
     if address.startswith("ipc://") and address not in ("ipc://", "ipc://*"):
         return address
     place = address.removeprefix("tcp://")
@@ -46,7 +46,7 @@ def frigate_endpoint(address: str) -> str:
 
 
 class FrigateSocket:
-    """For one thread, but any may call `wake`."""
+    """A bound ROUTER socket. It is for one thread, but any thread may call `wake`."""
 
     def __init__(self, address: str, largest_frame: int) -> None:
         wanted = frigate_endpoint(address)
@@ -72,22 +72,23 @@ class FrigateSocket:
         self._wake_writer.setblocking(False)
 
     def wake(self, _: object = None) -> None:
-        with suppress(OSError):  # it is ringing already, or closed
+        """Make `wait` return. The unused argument lets this be a future's callback."""
+        with suppress(OSError):  # A wake-up is pending already, or the socket is closed.
             self._wake_writer.send(b"!")
 
     def wait(self, seconds: float) -> tuple[list[int], ClientMessage | None]:
-        """The descriptors that have hung up, and then a request, if one came from a caller who is still there."""
+        """Wait up to `seconds`. Return the descriptors that have closed, and any request from a connected client."""
         wake_reader = self._wake_reader.fileno()
         ready = zmq.select([self._router, self._events, wake_reader], [], [], seconds)[0]
         if wake_reader in ready:
             self._wake_reader.recv(4096)
         message = self._receive() if self._router in ready else None
-        # Read second, so that a descriptor's former owner is known to be gone before its new one is heard.
+        # Descriptors are reused, so the old connection's end must be known before the new one's request is handled.
         gone = self._disconnections()
         return gone, message if message and message.client_id.descriptor in (None, *self._open) else None
 
     def send(self, client_id: ClientId, frames: Sequence[bytes]) -> None:
-        """It never blocks. A reply to a caller who has gone is dropped."""
+        """Send a reply without blocking. A reply to a client that has gone is dropped."""
         self._router.send_multipart([client_id.identity, b"", *frames])
 
     def close(self) -> None:
@@ -119,7 +120,7 @@ class FrigateSocket:
 
 
 def _check_vacant(path: str) -> None:
-    """ZeroMQ deletes whatever is at the path, be it a document or the socket of a running program."""
+    """Raise OptionError if the path is in use. ZeroMQ would delete a file there, or a running program's socket."""
     try:
         mode = os.lstat(path).st_mode
     except OSError:

@@ -29,6 +29,8 @@ _LAYOUTS = ((0, 3, 1, 2), (0, 1, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1))
 
 @dataclass(frozen=True)
 class ModelQuery:
+    """A detector's handshake, which asks whether the named model is available."""
+
     name: str
 
 
@@ -44,7 +46,7 @@ class DetectRequest:
 
 
 def parse(frames: Sequence[memoryview]) -> ModelQuery | ModelUpload | DetectRequest:
-    """Raises InputError."""
+    """Parse the ZeroMQ frames of one request. Raises InputError."""
     try:
         header = json.loads(bytes(frames[0])) if frames and len(frames[0]) <= HEADER_BYTES else None
     except (ValueError, RecursionError):
@@ -86,7 +88,10 @@ def _pixels(header: Mapping[str, Any], data: memoryview) -> Array:
 
 
 def query_reply(*, available: bool, loaded: bool) -> list[bytes]:
-    """Frigate sends its file if the model is not available, and gives up if it is available and not loaded."""
+    """Answer a handshake.
+
+    Frigate sends its file if the model is not available, and gives up if it is available and not loaded.
+    """
     return [json.dumps({"model_available": available, "model_loaded": loaded}).encode()]
 
 
@@ -95,7 +100,7 @@ def upload_reply(*, loaded: bool) -> list[bytes]:
 
 
 def detections_reply(detections: Detections, height: int, width: int) -> list[bytes]:
-    """`detections` are an Interpreter's: best first, in pixels."""
+    """Return the best `ROWS` boxes, as fractions of a picture of this size, padded with rows of zeros."""
     rows = []
     for found in detections.objects:
         left, top, right, bottom = np.clip(np.divide(found.box, (width, height, width, height)), 0, 1)
@@ -107,7 +112,7 @@ def detections_reply(detections: Detections, height: int, width: int) -> list[by
 
 
 def error_reply(reason: str) -> list[bytes]:
-    """The protocol has no error, and zeros would mean that nothing is there.
+    """Return a reply that makes Frigate log the reason. The protocol has no error, and zeros would mean no objects.
 
     Frigate logs a reply's dtype if numpy does not know it, so the reason travels as one. A comma would split it.
     """

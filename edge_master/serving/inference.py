@@ -1,4 +1,4 @@
-"""The two routes that run a frame: tensors in and out, and a picture in and its answer out."""
+"""The two routes that run a frame: /infer, which takes and returns tensors, and /picture, which returns a record."""
 
 import asyncio
 import io
@@ -46,7 +46,7 @@ def find_model(service: Service, request: Request) -> Served:
 
 
 class InferenceHandlers:
-    """A request takes a place in the queue only when its whole body is here, and gives it up if its client leaves."""
+    """Handles both routes. A request is queued once its whole body is read, and withdrawn if its client leaves."""
 
     def __init__(self, service: Service) -> None:
         self.service, self.budget = service, BodyBudget()
@@ -110,6 +110,7 @@ class InferenceHandlers:
             raise _removed(served) from None
 
     async def _in_thread(self, served: Served, work: Callable[[], Result]) -> Result:
+        """Run slow decoding or encoding off the event loop."""
         self._in_pool[served.name] += 1
         try:
             return await asyncio.wrap_future(self._pool.submit(work))
@@ -119,6 +120,7 @@ class InferenceHandlers:
     async def _run(
         self, request: Request, served: Served, feed: Mapping[str, Any]
     ) -> tuple[dict[str, Any], FrameReport]:
+        """Queue a frame and wait for its outputs. Raises ClientDisconnect if the client leaves first."""
         try:
             future = asyncio.wrap_future(self.service.submit(served.name, feed))
         except KeyError:
@@ -142,7 +144,7 @@ class InferenceHandlers:
 
 @dataclass(frozen=True)
 class InferenceRoute:
-    """An ASGI application, so that a request's memory stays counted until the client has taken its answer."""
+    """Serves a handler as an ASGI application, so that its bytes stay reserved until the response has been sent."""
 
     handlers: InferenceHandlers
     handle: Callable[[Request, Served, Reservation], Awaitable[Reply]]

@@ -1,4 +1,4 @@
-"""What KServe's and Triton's routes say of a model."""
+"""A model's metadata and configuration, in the formats of KServe and Triton."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -20,7 +20,7 @@ def model_metadata(name: str, model: Model) -> dict[str, Any]:
 
 
 def model_config(name: str, model: Model) -> dict[str, Any]:
-    """A max_batch_size of 0 says that `dims` has every axis."""
+    """Return Triton's model configuration. A max_batch_size of 0 says that `dims` has every axis."""
     inputs, outputs = (
         [
             {"name": tensor, "data_type": "TYPE_STRING" if datatype == "BYTES" else f"TYPE_{datatype}", "dims": shape}
@@ -46,7 +46,10 @@ def _tensors(specs: Sequence[ValueSpec]) -> Iterator[tuple[str, str, list[int]]]
 
 
 def _as_literal(stated: Mapping[str, str]) -> str:
-    """Some releases of Ultralytics pass this to eval, so nothing of a model's file may reach it except as data."""
+    """Return the metadata as a Python literal.
+
+    Some releases of Ultralytics pass this to eval, so nothing of a model's file may reach it except as data.
+    """
     values: dict[str, Any] = {key: text for key, text in stated.items() if key not in _EVALUATED}
     for key, text in stated.items():
         with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""The HTTP port: uvicorn, with limits on connections, an orderly end, and systemd's watchdog."""
+"""The HTTP server: uvicorn, with limits on connections, a graceful shutdown, and systemd's watchdog."""
 
 import asyncio
 import errno
@@ -20,9 +20,8 @@ from edge_master.serving.service import Service
 Phase: TypeAlias = Literal["idle", "receiving", "working", "sending"]
 
 CONNECTIONS = 512  # half the usual limit on open files
-CLIENT_TIMEOUT_SECONDS = (
-    75.0  # past the 60 s for which nginx keeps an idle connection, so that nginx is the one to close it
-)
+# This is past the 60 s for which nginx keeps an idle connection, so that nginx is the one to close it.
+CLIENT_TIMEOUT_SECONDS = 75.0
 SHUTDOWN_SEND_SECONDS = 10.0  # at shutdown, for a client to take its answer
 TICK_SECONDS = 0.5
 
@@ -30,7 +29,10 @@ _READ_BYTES = 1 << 20  # each read costs turns of the event loop, and asyncio's 
 
 
 def bind(host: str, port: int) -> socket.socket:
-    """It does not listen yet, so while the models are deployed a proxy is refused at once and tries elsewhere."""
+    """Return a socket that is bound but not yet listening.
+
+    While the models are being deployed, a proxy is therefore refused at once and tries another gateway.
+    """
     listener = None
     try:
         # asyncio turns Nagle's algorithm off only for sockets that name their protocol, as these do.
@@ -52,9 +54,9 @@ def _cannot_listen(host: str, port: int, error: OSError) -> OptionError:
 
 
 class _CoalescingTransport:
-    """A transport that sends an answer's head together with the start of its body.
+    """A transport that sends a response's headers together with the start of its body.
 
-    Once nginx has a head it cannot try another gateway, so dying between the two writes would lose the request.
+    Once nginx has the headers it cannot try another gateway, so dying between the two writes would lose the request.
     """
 
     def __init__(self, transport: asyncio.Transport) -> None:
@@ -72,7 +74,7 @@ class _CoalescingTransport:
 
 
 class _HttpConnection(H11Protocol):
-    """uvicorn itself waits for ever for a request's headers, and for a client to read."""
+    """A connection with timeouts. uvicorn's own waits for ever for a request's headers, and for a client to read."""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         if hasattr(transport, "max_size"):
@@ -88,6 +90,7 @@ class _HttpConnection(H11Protocol):
             oldest.transport.abort()
 
     def phase(self) -> Phase:
+        """Return what the connection is doing, and restart `since` if that has changed."""
         cycle = self.cycle
         phase: Phase
         if self.transport.get_write_buffer_size():
@@ -103,6 +106,7 @@ class _HttpConnection(H11Protocol):
         return phase
 
     def enforce_timeouts(self, stopped: float | None) -> None:
+        """Abort the connection if its client is too slow. `stopped` is when shutdown began, if it has."""
         phase, now = self.phase(), time.monotonic()
         overdue = now - self.since > CLIENT_TIMEOUT_SECONDS
         if stopped is not None:
@@ -140,7 +144,7 @@ class HttpServer(uvicorn.Server):
         self._stopped: float | None = None
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        """Unlike uvicorn's own, a second signal cuts nothing short, and none is raised again afterwards."""
+        """Begin a graceful shutdown. Unlike uvicorn, ignore a second signal and raise none again afterwards."""
         self._on_stop()
         self._service.stop()
         self.should_exit = True
@@ -163,7 +167,11 @@ class HttpServer(uvicorn.Server):
         self._ticker.cancel()
 
     async def _tick(self) -> None:
-        """It runs on the event loop, so the watchdog starves if either that or a frame hangs."""
+        """Feed systemd's watchdog and enforce the timeouts, until cancelled.
+
+        This runs on the event loop. If that or a frame hangs, the watchdog is no longer fed, and systemd restarts the
+        gateway.
+        """
         while True:
             if not self._service.stuck():
                 self._notifier.alive()

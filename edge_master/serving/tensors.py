@@ -1,4 +1,4 @@
-"""KServe v2's inference request and response, with Triton's binary tensors. Whatever is wrong raises InputError."""
+"""Reads and writes KServe v2's inference messages, with Triton's binary tensors. A bad request raises InputError."""
 
 import json
 import math
@@ -45,12 +45,12 @@ class InferenceRequest:
 
 
 def datatypes(specs: Iterable[ValueSpec]) -> dict[str, str]:
-    """By name, for the values that the protocol can carry. Sequences and maps are left out."""
+    """Return KServe's datatype for each tensor, by name. Sequences and maps are left out, as it cannot carry them."""
     return {spec.name: _NAMES[spec.dtype] for spec in specs if spec.dtype is not None and spec.dtype in _NAMES}
 
 
 def read_request(model: Model, body: bytearray, json_size: int) -> InferenceRequest:
-    """The body starts with `json_size` bytes of JSON. The result keeps no hold on it."""
+    """Parse a body that starts with `json_size` bytes of JSON. The result keeps no reference to the body."""
     if json_size > len(body):
         raise InputError(f"Inference-Header-Content-Length is {json_size}, and the whole body has {len(body)} bytes")
     request = _parse(body, json_size)
@@ -68,7 +68,7 @@ def read_request(model: Model, body: bytearray, json_size: int) -> InferenceRequ
 
 
 def write_response(name: str, inference: InferenceRequest, outputs: Mapping[str, Array]) -> tuple[bytes, int | None]:
-    """The body, and the size of its JSON if binary data follows that."""
+    """Return the response's body, and the size of its JSON if binary data follows that."""
     if sum(outputs[output].size for output, binary in inference.outputs.items() if not binary) > JSON_VALUES:
         raise TooLarge(f"the outputs hold more than {JSON_VALUES:,} values; ask for them with binary_data_output")
     entries, blobs = [], []
@@ -120,7 +120,7 @@ def _name(entry: Any, role: str, known: Mapping[str, str]) -> str:
 
 
 def _parameters(holder: Mapping[str, Any], owner: str) -> dict[str, Any]:
-    """Others are ignored, but ignoring these two would give an answer that the client misreads."""
+    """Return an object's parameters. Unknown ones are ignored, but for two whose client would misread the answer."""
     parameters = _field(holder, "parameters", dict, owner) or {}
     for key in ("classification", "shared_memory_region"):
         if key in parameters:
@@ -129,6 +129,7 @@ def _parameters(holder: Mapping[str, Any], owner: str) -> dict[str, Any]:
 
 
 def _wanted(model: Model, request: Mapping[str, Any]) -> dict[str, bool]:
+    """Return the outputs that the request asks for, each with whether it is wanted as binary data."""
     known, wanted = datatypes(model.outputs), {}
     usually = bool(_field(_parameters(request, "the request"), "binary_data_output", bool, "the request"))
     for entry in _field(request, "outputs", list, "the request") or ():
@@ -140,7 +141,7 @@ def _wanted(model: Model, request: Mapping[str, Any]) -> dict[str, bool]:
 
 
 def _read_input(entry: Mapping[str, Any], owner: str, datatype: str, rest: memoryview) -> tuple[Array, memoryview]:
-    """The tensor, and the binary data that is left for later ones."""
+    """Return one input tensor, and the binary data that is left for later ones."""
     if (given := _field(entry, "datatype", str, owner, required=True)) != datatype:
         raise InputError(f"{owner} has the datatype {given[:20]!r}, and the model takes {datatype}")
     shape = _field(entry, "shape", list, owner, required=True)
@@ -169,7 +170,10 @@ def _read_input(entry: Mapping[str, Any], owner: str, datatype: str, rest: memor
 
 
 def _from_json(data: list[Any], dtype: np.dtype[Any], owner: str) -> Array:
-    """By way of objects, as numpy would read "1" as a number, cut 1.5 to 1 and round large whole numbers."""
+    """Convert JSON data to an array, checking each value's type.
+
+    NumPy alone would read "1" as a number, cut 1.5 to 1 and round large whole numbers.
+    """
     try:
         values = np.array(data, object)
         if odd := set(map(type, values.ravel())) - _JSON_TYPES[dtype.kind]:
@@ -203,14 +207,14 @@ def _from_binary(data: memoryview, dtype: np.dtype[Any], owner: str) -> Array:
 
 
 def _to_json(array: Array) -> Iterator[str]:
-    """Runs of its values."""
+    """Yield the array's values as JSON, in comma-separated runs."""
     values = array.ravel()
     for start in range(0, values.size, _VALUES_AT_ONCE):
         yield _compact(values[start : start + _VALUES_AT_ONCE].tolist())[1:-1]
 
 
 def _with_list(holder: Mapping[str, Any], key: str, items: Iterable[str]) -> str:
-    """The JSON of `holder` with one more key, whose items are JSON already."""
+    """Return the JSON of `holder` with one more key, whose items are JSON already."""
     return f'{_compact(holder)[:-1]},"{key}":[{",".join(items)}]}}'
 
 

@@ -1,1 +1,5 @@
-"""Where frames come from: files, which give every frame, and cameras, which give the newest."""
+"""The sources of frames: files, which give every frame, and cameras, which give their newest.
+
+`inputs.parse_inputs` recognises each source, and `multiplexer.SourceMultiplexer` reads them all as one sequence of
+`Capture`s.
+"""

@@ -1,4 +1,4 @@
-"""What every source gives."""
+"""The types that all sources have in common, and their limits."""
 
 import io
 import threading
@@ -14,32 +14,32 @@ from edge_master.vision.pictures import MAX_PIXELS, decode_picture
 
 MAX_BYTES = 64 << 20  # of one frame on a pipe or a socket
 SILENCE_SECONDS = 10.0  # a camera that sends nothing for this long is gone
-POLL_SECONDS = 0.1  # between looks at whether the run is over
+POLL_SECONDS = 0.1  # between checks of the stop event
 
 
-CaptureContent: TypeAlias = (
-    Path | bytes | Callable[[], Image.Image] | InputError
-)  # a file, a JPEG, a decoded frame, or why not
+# A file, the bytes of a JPEG, a function that returns the picture, or the reason why there is no picture.
+CaptureContent: TypeAlias = Path | bytes | Callable[[], Image.Image] | InputError
 
 
 class SourceSetupError(InputError):
-    """A camera's failure that says it was wrongly set up, unless it has worked before."""
+    """A source failed in a way that suggests a wrong set-up. It is retried only if it has given a frame before."""
 
 
 @dataclass(frozen=True)
 class Capture:
-    """One frame. Whatever decoding can wait does, because most of a camera's frames are dropped."""
+    """One frame as its source gave it. Decoding is put off until `picture`, because most live frames are dropped."""
 
-    source: str  # fit to show: it holds no password
+    source: str  # the source's name, with any password hidden
     content: CaptureContent
     position: int | None = None  # among its stream's frames, from 0; None for a still
     seconds: float | None = None  # since its stream's first frame
     arrived: float | None = None  # on the monotonic clock; None unless it is live
     dropped: int = 0  # of its source's frames, so far
-    sender: str | None = None  # what an imageZMQ sender calls it
-    sender_id: bytes = b""  # tells apart the senders that share a source
+    sender: str | None = None  # the name that an imageZMQ sender gave
+    sender_id: bytes = b""  # tells apart the senders of one source
 
     def picture(self) -> Image.Image:
+        """Decode and return the picture. Raises InputError."""
         match self.content:
             case InputError():
                 raise self.content
@@ -50,15 +50,16 @@ class Capture:
         return self.content()
 
 
-# None stands for a frame that came and was passed over.
+# None stands for a frame that arrived and was skipped without being decoded.
 Captures: TypeAlias = Generator[Capture | None, None, None]
 
 
 @dataclass(frozen=True)
 class Camera:
-    """`connect` gives one connection's frames until its event is set, and raises InputError if the connection fails.
+    """A live source, which may be connected to many times.
 
-    A source that is simply finished returns.
+    `connect(stop)` yields one connection's frames until `stop` is set. It raises InputError if the connection fails,
+    and returns if the source has ended for good.
     """
 
     name: str
@@ -66,7 +67,7 @@ class Camera:
 
 
 def size_problem(width: int, height: int) -> str:
-    """Empty within the limit."""
+    """Return why a frame of this size is refused, or "" if it is within the limit."""
     if width * height <= MAX_PIXELS:
         return ""
     return f"a frame of {width}×{height} has more than {MAX_PIXELS:,} pixels; scale it down"

@@ -1,4 +1,4 @@
-"""Files, folders and globs, as one list in the order given."""
+"""Lists files, folders and globs, and reads their frames in the order given."""
 
 import glob
 import os
@@ -24,6 +24,8 @@ VIDEOS = (
 
 @dataclass(frozen=True)
 class InputFile:
+    """A file to read, standard input redirected from a file, or an argument that names nothing readable."""
+
     name: str
     problem: str = ""  # why there is nothing to read
 
@@ -33,7 +35,10 @@ class InputFile:
 
 
 def list_files(text: str) -> list[InputFile]:
-    """At least one entry. A name that exists is never read as a pattern."""
+    """Return the files that an argument names, or one `InputFile` with a `problem` if there are none.
+
+    A name that exists is never read as a pattern.
+    """
     if os.path.isfile(text):
         return [InputFile(text)]
     if os.path.isdir(text):
@@ -55,6 +60,7 @@ def list_files(text: str) -> list[InputFile]:
 
 
 def file_captures(files: Sequence[InputFile]) -> Iterator[Capture]:
+    """Yield every frame of the files. A file with a problem gives one capture that holds the error."""
     for file in files:
         if file.problem:
             yield Capture(file.name, InputError(f"{file.name!r} {file.problem}"))
@@ -74,6 +80,6 @@ def _readable_files(names: Sequence[str]) -> list[InputFile]:
 
 
 def _natural_sort_key(name: str) -> tuple[list[str | int], str]:
-    """So that 2.jpg comes before 10.jpg."""
+    """Return a key that sorts 2.jpg before 10.jpg."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name

@@ -1,4 +1,4 @@
-"""Frames from imageZMQ senders. They have no authentication, so nothing in a message is trusted."""
+"""Receives frames from imageZMQ senders. They have no authentication, so nothing in a message is trusted."""
 
 import json
 import math
@@ -43,7 +43,7 @@ _OPTIONS = {
 
 @dataclass(frozen=True)
 class ImageZmqAddress:
-    """Where senders are met."""
+    """A parsed imagezmq:// or imagezmq+sub:// input: the address to listen on, or the publisher's."""
 
     name: str
     host: str
@@ -52,7 +52,10 @@ class ImageZmqAddress:
 
 
 def hub_captures(address: ImageZmqAddress, stop: threading.Event) -> Captures:
-    """To its senders a ROUTER is the REP socket that they expect, and it tells them apart."""
+    """Listen for senders, and acknowledge and yield each frame.
+
+    A ROUTER socket behaves as the REP socket that senders expect, and also tells them apart.
+    """
     with zmq.Context() as context, _socket(context, zmq.ROUTER, address) as socket:
         try:
             socket.bind(endpoint(address.host, address.port))
@@ -67,10 +70,11 @@ def hub_captures(address: ImageZmqAddress, stop: threading.Event) -> Captures:
 
 
 def subscribed_captures(address: ImageZmqAddress, stop: threading.Event) -> Captures:
+    """Connect to one publisher and yield its frames. Raises InputError when it disconnects."""
     with (
         zmq.Context() as context,
         _socket(context, zmq.SUB, address) as socket,
-        # ZeroMQ would not say that the sender is gone, and would not dial again after an oversize message.
+        # ZeroMQ would not say that the sender is gone, and would not reconnect after an oversize message.
         socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as disconnections,
     ):
         socket.subscribe(b"")
@@ -104,6 +108,7 @@ def _capture(address: ImageZmqAddress, parts: Sequence[bytes], sender_id: bytes)
 
 
 def _raw_picture(header: dict[str, Any], data: bytes, rgb: bool) -> Image.Image:
+    """Return the picture in a message that holds an uncompressed array. Raises InputError."""
     shape, dtype = header["shape"], _DTYPES.get(str(header.get("dtype")))
     sides = isinstance(shape, list) and all(type(side) is int and 0 < side < 1 << 31 for side in shape)
     if dtype is None or not sides or len(shape) < 2 or shape[2:] not in ([], [1], [3], [4]):

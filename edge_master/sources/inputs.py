@@ -1,4 +1,7 @@
-"""What the INPUTs of a command name. PyAV is slow to import, so only those that need it do."""
+"""Parses a command's INPUT arguments into files and cameras.
+
+PyAV is slow to import, so `sources.video` is imported only for a source that needs it.
+"""
 
 import os
 import re
@@ -43,7 +46,10 @@ class Inputs:
 
 
 def parse_inputs(texts: Sequence[str]) -> Inputs:
-    """Opens nothing. OptionError if a camera is wrongly named, or if there is nothing at all to read."""
+    """Sort the arguments into files and cameras, without opening any.
+
+    Raises OptionError if a camera is wrongly named, or if there is nothing at all to read.
+    """
     if texts.count(STDIN) > 1:
         raise OptionError("standard input can be read once; give - once")
     files: list[InputFile] = []
@@ -59,6 +65,7 @@ def parse_inputs(texts: Sequence[str]) -> Inputs:
 
 
 def _camera(text: str, taken: Sequence[str]) -> Camera | None:
+    """Return the camera that an argument names, or None for a file. `taken` holds the earlier cameras' names."""
     if text == STDIN:
         return _standard_input()
     if url := re.fullmatch(r"([A-Za-z][\w+.-]*)://(.*)", text, re.DOTALL):
@@ -77,7 +84,7 @@ def _camera(text: str, taken: Sequence[str]) -> Camera | None:
 
 
 def _standard_input() -> Camera | None:
-    """None when it is a file, which gives every frame."""
+    """Return standard input as a camera, or None if it is redirected from a file, whose every frame is read."""
     if sys.stdin is None or sys.stdin.isatty():
         raise OptionError("- reads MJPEG from standard input; pipe some into the command")
     descriptor = sys.stdin.fileno()
@@ -89,7 +96,7 @@ def _standard_input() -> Camera | None:
 def _network(scheme: str, rest: str, taken: Sequence[str]) -> Camera:
     url = f"{scheme}://{rest}"
     name = without_password(url)
-    if name in taken:  # two cameras may differ only in what is hidden
+    if name in taken:  # Two URLs may differ only in their hidden passwords.
         name += f" ({len(taken) + 1})"
     if scheme in STREAM_SCHEMES:
         from edge_master.sources.video import url_captures
@@ -111,6 +118,7 @@ def _network(scheme: str, rest: str, taken: Sequence[str]) -> Camera:
 
 
 def _settings(text: str, given: str | None, known: Sequence[str]) -> dict[str, str]:
+    """Parse the NAME=NUMBER list that follows a camera's name."""
     settings = {}
     for item in given.split(",") if given else ():
         key, _, value = item.partition("=")

@@ -1,4 +1,4 @@
-"""A stream of bytes, cut into its JPEGs."""
+"""Splits a stream of bytes into its JPEGs."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from edge_master.errors import InputError
 from edge_master.sources.capture import MAX_BYTES
 
-MAX_FILLER = 1 << 20  # bytes between two pictures, such as HTTP's part headers, that pass without remark
+MAX_FILLER = 1 << 20  # bytes between two pictures, such as HTTP's part headers, that are not an error
 
 _START = b"\xff\xd8\xff"
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd8-\xfe]")  # neither a stuffed byte nor a restart
@@ -14,7 +14,7 @@ _NO_JPEG = "the stream holds no JPEG pictures; send MJPEG"
 
 
 def split_jpegs(chunks: Iterable[bytes]) -> Iterator[bytes | InputError]:
-    """Each picture as soon as its last byte is in. One that is cut short comes as it is, for the decoder to refuse.
+    """Yield each JPEG as soon as its last byte arrives. A truncated one is yielded too, for the decoder to refuse.
 
     Segments are stepped over by their lengths, because an embedded thumbnail holds an end marker of its own.
     """
@@ -51,7 +51,7 @@ def split_jpegs(chunks: Iterable[bytes]) -> Iterator[bytes | InputError]:
 
 
 def _scan(buffer: bytearray, position: int) -> tuple[int, bool]:
-    """Where the picture ends and True, or where to go on from and False."""
+    """Return (the picture's end, True), or (the position to resume from, False) if more bytes are needed."""
     while marker := _MARKER.search(buffer, position):
         start, end = marker.span()
         if marker[0] == b"\xff\xd9":

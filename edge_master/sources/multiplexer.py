@@ -1,4 +1,4 @@
-"""All of a run's sources at once, each on its own thread, as one sequence of frames."""
+"""Reads all of a run's sources at once, and merges their frames into one sequence."""
 
 import logging
 import math
@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import partial
 from typing import Self
 
@@ -24,21 +25,31 @@ CLOSE_SECONDS = 1.5  # a thread that waits inside FFmpeg cannot be woken, and is
 MAX_SENDERS = 32  # senders of one source that can have a frame waiting
 
 
+class SourceState(StrEnum):
+    CONNECTING = "connecting"
+    LIVE = "live"
+    RECONNECTING = "reconnecting"
+    FAILED = "failed"  # It never gave a frame, and is not tried again.
+    ENDED = "ended"
+
+
 @dataclass(eq=False)
 class SourceStatus:
-    """How a source is doing. Any thread may read it."""
+    """The state and counts of one source. Any thread may read them."""
 
     name: str
-    state: str = "connecting"
+    state: SourceState = SourceState.CONNECTING
     frames: int = 0
     dropped: int = 0
     first_arrival: float | None = None
 
 
 class SourceMultiplexer:
-    """Each source has room for one waiting frame: a file waits for the room, and a camera replaces what is in it.
+    """A context manager that reads each source on a thread of its own, and iterates over their captures.
 
-    Frames leave in the order in which their rooms filled, so sources take turns. All the files are one source.
+    Each source has a slot for one waiting frame, or one for each of its senders. A file waits until its slot is free,
+    and a camera overwrites what is in it. Frames are taken in the order in which their slots filled, so sources take
+    turns. All the files together are one source.
     """
 
     def __init__(self, inputs: Inputs, *, max_frames: int | None = None, max_fps: float | None = None) -> None:
@@ -74,7 +85,7 @@ class SourceMultiplexer:
         return iter(self._take, None)
 
     def take_newer(self, capture: Capture) -> Capture | None:
-        """A later frame of the same camera, if one is waiting. The given one then counts as dropped."""
+        """Take a later frame of the same camera, if one is waiting. The given frame then counts as dropped."""
         with self._changed:
             for slot, waiting in self._waiting.items():
                 same = (waiting.source, waiting.sender_id) == (capture.source, capture.sender_id)
@@ -84,13 +95,14 @@ class SourceMultiplexer:
         return None
 
     def _take(self) -> Capture | None:
+        """Wait for the next frame within the limits on rate and count. Return None when the run is over."""
         if self._frames_left <= 0:
             return None
         with self._changed:
             while not self._stop.is_set() and (self._waiting or self._running) and not self._failure:
                 now = time.monotonic()
                 if self._waiting and now >= self._due:
-                    # A little lateness is made up for, so that the rate holds; a long wait earns no burst.
+                    # The schedule absorbs small delays, to keep the rate. It restarts after a long one.
                     self._due = (self._due if now - self._due < self._interval / 2 else now) + self._interval
                     self._frames_left -= 1
                     return self._pop(next(iter(self._waiting)))
@@ -133,6 +145,7 @@ class SourceMultiplexer:
                 return
 
     def _read_camera(self, camera: Camera, status: SourceStatus) -> None:
+        """Put a camera's frames in its slot, and reconnect after a failure, with pauses that double."""
         started, pause, last_content, logged_error = time.monotonic(), FIRST_PAUSE_SECONDS, None, ""
         while not self._stop.is_set():
             connected = time.monotonic()
@@ -144,11 +157,11 @@ class SourceMultiplexer:
                         if capture is None:
                             with self._changed:
                                 status.frames, status.dropped = status.frames + 1, status.dropped + 1
-                        # Some servers greet each connection with the last picture that they had.
-                        elif status.state == "live" or capture.content != last_content:
+                        # Some servers begin each connection by repeating their last picture.
+                        elif status.state is SourceState.LIVE or capture.content != last_content:
                             if logged_error:
                                 log.info("%s is back", camera.name)
-                            status.state, last_content, logged_error = "live", capture.content, ""
+                            status.state, last_content, logged_error = SourceState.LIVE, capture.content, ""
                             self._put(status, _with_position(capture, status))
                 break
             except InputError as error:
@@ -157,20 +170,20 @@ class SourceMultiplexer:
                 now = time.monotonic()
                 if last_content is None and (isinstance(error, SourceSetupError) or now - started >= START_SECONDS):
                     self._put(status, Capture(camera.name, InputError(f"cannot read {camera.name!r}: {error}")))
-                    status.state = "failed"
+                    status.state = SourceState.FAILED
                     return
-                if status.state == "live" and now - connected > LONGEST_PAUSE_SECONDS:
+                if status.state is SourceState.LIVE and now - connected > LONGEST_PAUSE_SECONDS:
                     pause = FIRST_PAUSE_SECONDS
                 if str(error) != logged_error:
                     log.warning("%s: %s; trying again", camera.name, error)
-                status.state, logged_error = "reconnecting", str(error)
+                status.state, logged_error = SourceState.RECONNECTING, str(error)
             self._stop.wait(pause)
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
-        status.state = "ended"
+        status.state = SourceState.ENDED
 
 
 def _with_position(capture: Capture, status: SourceStatus) -> Capture:
-    """A live frame's position and time go on from one connection to the next."""
+    """Number and time a live frame. Both count on from one connection to the next."""
     if capture.arrived is None:
         return capture
     if status.first_arrival is None:

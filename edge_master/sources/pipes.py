@@ -1,4 +1,4 @@
-"""MJPEG from standard input, and from the Pi camera's own program."""
+"""Reads MJPEG from standard input, and from rpicam-vid, the Pi camera's own program."""
 
 import os
 import select
@@ -14,18 +14,20 @@ from edge_master.sources.jpegs import split_jpegs
 
 RPICAM = "rpicam-vid"
 
-_DEFAULT_FRAME_RATE = 25  # frames/s, as FFmpeg takes a stream with no times to be
+_DEFAULT_FRAME_RATE = 25  # frames/s; FFmpeg's assumption for a stream without timestamps
 _CHUNK_BYTES = 1 << 16
 _STDERR_BYTES = 2000  # bytes kept of the program's stderr, on which it writes a line for every frame
 
 
 def redirected_captures(name: str, descriptor: int) -> Iterator[Capture]:
-    """Every frame of a file."""
+    """Yield every frame of an MJPEG file that is open on this descriptor."""
     for position, content in enumerate(split_jpegs(iter(lambda: os.read(descriptor, _CHUNK_BYTES), b""))):
         yield Capture(name, content, position, position / _DEFAULT_FRAME_RATE)
 
 
 def piped_captures(name: str, descriptor: int, stop: threading.Event) -> Captures:
+    """Yield the frames of a pipe as they arrive, until it is closed."""
+
     def chunks() -> Iterator[bytes]:
         while not stop.is_set():
             if select.select([descriptor], [], [], POLL_SECONDS)[0]:
@@ -38,10 +40,11 @@ def piped_captures(name: str, descriptor: int, stop: threading.Event) -> Capture
 
 
 def rpicam_captures(name: str, settings: Mapping[str, str], stop: threading.Event) -> Captures:
+    """Start rpicam-vid and yield its frames. The program is ended when the generator is closed."""
     command = [RPICAM, "-t", "0", "-n", "--codec", "mjpeg", "--flush", "-o", "-"]
     command += [word for key, value in settings.items() for word in (f"--{key}", value)]
     try:
-        # In a session of its own, so that Ctrl-C does not reach it first and look like a failure.
+        # In a process session of its own, the program does not get Ctrl-C, which would look like a failure.
         process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
         )
@@ -59,7 +62,7 @@ def rpicam_captures(name: str, settings: Mapping[str, str], stop: threading.Even
 
 
 def _output(process: subprocess.Popen[bytes], stop: threading.Event) -> Iterator[bytes]:
-    """Its stdout. If that ends or falls silent, a SourceSetupError with the end of its stderr."""
+    """Yield the program's stdout. If that ends or falls silent, raise SourceSetupError with the end of its stderr."""
     assert process.stdout and process.stderr
     pipes, stderr, last_output = [process.stdout, process.stderr], b"", time.monotonic()
     while pipes and time.monotonic() - last_output < SILENCE_SECONDS:

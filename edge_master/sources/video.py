@@ -1,6 +1,7 @@
-"""Video files, network streams and V4L2 devices, through PyAV.
+"""Reads video files, network streams and V4L2 devices through PyAV.
 
-FFmpeg's log stays off, as PyAV leaves it, and of an error only `strerror` is passed on: the rest holds the URL.
+FFmpeg's log stays off, as PyAV leaves it. Only the `strerror` of an error is passed on, because the rest holds the URL
+and its password.
 """
 
 import logging
@@ -39,7 +40,7 @@ MAX_FAILURES = 300  # packets in a row that cannot be read or give no picture
 Packet: TypeAlias = "av.Packet[Any]"
 
 _DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
-# Whatever is read to learn about a stream is late by the time it is decoded.
+# Probing is kept short, because the frames that FFmpeg reads while it probes are delayed.
 _LOW_LATENCY = {"probesize": "4096", "analyzeduration": "200000", "fpsprobesize": "0"}
 _RTSP = {"rtsp_flags": "prefer_tcp", "allowed_media_types": "video", "probesize": "32"}
 _ROTATIONS = {1: Image.Transpose.ROTATE_90, 2: Image.Transpose.ROTATE_180, 3: Image.Transpose.ROTATE_270}
@@ -47,6 +48,7 @@ _UNDECODABLE = f"the video is damaged, or has more than {MAX_PIXELS:,} pixels"
 
 
 def video_file_captures(name: str, path: Path) -> Iterator[Capture]:
+    """Yield every frame of a video file. If it cannot be read, the last capture holds the error."""
     try:
         # Without the prefix, a name with a colon would be read as a protocol.
         with _opened(f"file:{path}", {}) as (container, stream):
@@ -56,6 +58,7 @@ def video_file_captures(name: str, path: Path) -> Iterator[Capture]:
 
 
 def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
+    """Yield the frames of one connection to a live stream, or every frame of a recording."""
     options = _LOW_LATENCY | (_RTSP if url.startswith("rtsp") else {})
     recording = False
     try:
@@ -71,6 +74,7 @@ def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
 
 
 def device_captures(name: str, path: str, settings: Mapping[str, str], stop: threading.Event) -> Captures:
+    """Yield the frames of a V4L2 camera."""
     options = _LOW_LATENCY | {key: value for key, value in settings.items() if key == "framerate"}
     if "width" in settings:
         options["video_size"] = f"{settings['width']}x{settings['height']}"
@@ -85,7 +89,8 @@ def device_captures(name: str, path: str, settings: Mapping[str, str], stop: thr
 def _opened(
     address: str, options: Mapping[str, str], *, kind: str | None = None, timeout: float | None = None
 ) -> Iterator[tuple[InputContainer, av.VideoStream]]:
-    # FFmpeg decodes a frame or two as it opens, and for some formats no limit reaches that decoder. So it gets none.
+    """Open the first video stream at an address, and turn FFmpeg's errors within the block into InputError."""
+    # FFmpeg decodes a frame or two as it opens, for some formats without the pixel limit, so it is allowed no codec.
     settings = {**options, "codec_whitelist": "none"}
     try:
         with av.open(
@@ -108,7 +113,7 @@ def _opened(
 
 
 def _is_recording(container: InputContainer) -> bool:
-    """A file on a web server would begin again with each connection."""
+    """Whether a URL serves a finite file. That is read once, since each connection would start it again."""
     match container.format.name:
         case "rtsp" | "mpjpeg":
             return False
@@ -123,7 +128,7 @@ def _check_size(stream: av.VideoStream) -> None:
 
 
 def _every_frame(name: str, container: InputContainer, stream: av.VideoStream) -> Iterator[Capture]:
-    """A damaged stretch is one error, however many frames it takes."""
+    """Yield all the frames of a recording. A damaged stretch gives one error, however many frames it spans."""
     position, damaged, origin, seconds = 0, False, None, 0.0
     for packet in _readable_packets(container, stream):
         frames = None if packet is None else _decode(stream, packet)
@@ -147,7 +152,7 @@ def _every_frame(name: str, container: InputContainer, stream: av.VideoStream) -
 
 
 def _stated_seconds(container: InputContainer, stream: av.VideoStream) -> float:
-    """0 if it is not known. The container's own length may be that of its sound."""
+    """Return the video's stated length, or 0 if it is unknown. The container's length may be that of its audio."""
     if stream.duration and stream.time_base:
         return float(stream.duration * stream.time_base)
     if tag := re.fullmatch(r"([0-9]{1,6}):([0-9]{2}):([0-9]{2})[.0-9]*", stream.metadata.get("DURATION", "")):
@@ -156,7 +161,7 @@ def _stated_seconds(container: InputContainer, stream: av.VideoStream) -> float:
 
 
 def _readable_packets(container: InputContainer, stream: av.VideoStream) -> Iterator["Packet | None"]:
-    """None for one that cannot be read. Most formats can go on after it."""
+    """Yield the stream's packets, with None for one that cannot be read. Most formats can go on after that."""
     failures = 0
     while failures < MAX_FAILURES:
         try:
@@ -171,6 +176,7 @@ def _readable_packets(container: InputContainer, stream: av.VideoStream) -> Iter
 
 
 def _live_frames(name: str, container: InputContainer, stream: av.VideoStream, stop: threading.Event) -> Captures:
+    """Yield a live stream's frames, with None for each that is skipped because it is damaged or decoding is behind."""
     backlog, previous, skipping, failures = 0.0, None, False, 0
     with closing(cast(Generator[Packet, None, None], container.demux(stream))) as demuxed:
         for packet in map(_copy, demuxed) if "v4l2" in container.format.name else demuxed:
@@ -202,7 +208,7 @@ def _live_frames(name: str, container: InputContainer, stream: av.VideoStream, s
 
 
 def _copy(packet: Packet) -> Packet:
-    """A device's packets, and raw frames made of them, lie in memory that goes when the device is closed."""
+    """Copy a device's packet. The original, and raw frames made of it, lie in memory that is freed with the device."""
     copy: Packet = av.Packet(packet.size)  # with the padding that decoders read into
     copy.update(bytes(packet))
     copy.is_keyframe, copy.is_corrupt = packet.is_keyframe, packet.is_corrupt
@@ -210,7 +216,7 @@ def _copy(packet: Packet) -> Packet:
 
 
 def _decode(stream: av.VideoStream, packet: Packet) -> list[tuple[CaptureContent, float | None]] | None:
-    """The content and time of each frame that this packet completes, or None if it is damaged."""
+    """Return the content and time of each frame that this packet completes, or None if the packet is damaged."""
     try:
         return [(partial(_upright, frame), frame.time) for frame in stream.codec_context.decode(packet)]
     except FFmpegError:

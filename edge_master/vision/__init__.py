@@ -1,1 +1,1 @@
-"""Frames in and answers out: reading sources, suiting pictures to a model, and naming and drawing what it finds."""
+"""Turns pictures into a model's input tensors, and its outputs into answers that can be printed and drawn."""

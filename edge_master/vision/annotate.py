@@ -1,4 +1,4 @@
-"""Frames with their answers drawn on them, saved as one picture, as a folder of pictures, or as videos."""
+"""Saves frames with their answers drawn on them, as one picture, a folder of pictures, or videos."""
 
 import glob
 import logging
@@ -36,10 +36,11 @@ _NAME_LENGTH = 48  # characters, of up to four bytes each
 
 
 class Annotator:
-    """A context manager for one thread. A file gets its name only once it is whole.
+    """Writes the target of --annotate. It is a context manager for one thread.
 
-    `single` says that the run is one still picture. `inputs` are the run's files, folders and globs as the user gave
-    them: none of their files is ever replaced, nor is any frame's source. Raises OptionError for an unusable path.
+    A file gets its final name only once it is complete. `single` says that the run is one still picture. `inputs` are
+    the run's files, folders and globs: none of their files is ever replaced, nor is any frame's source. Raises
+    OptionError for an unusable path.
     """
 
     def __init__(self, path: Path, *, single: bool, inputs: Iterable[str] = ()) -> None:
@@ -47,7 +48,7 @@ class Annotator:
         self._video_format = VIDEO_FORMATS.get(suffix)
         self._is_folder = not self._video_format and not (single and suffix in PICTURE_FORMATS)
         self._inputs = {file_id for given in inputs for file in _files(given) if (file_id := _file_id(file))}
-        self._videos: dict[str | None, VideoWriter] = {}  # by source; all stills share one, under None
+        self._videos: dict[str | None, VideoWriter] = {}  # by source; all stills go in one, under None
         self._warned_of_limit = False
         self._check_is_no_input(path)
         if path.exists() and not (path.is_dir() if self._is_folder else path.is_file()):
@@ -72,7 +73,7 @@ class Annotator:
                 stack.callback(self._finish, video, self._path if len(videos) == 1 else self._path.with_name(name))
 
     def add(self, number: int, source: str, picture: Image.Image | None, answer: Answer, seconds: float | None) -> None:
-        """`seconds` is the frame's time in its stream, and None for a still. A frame with no picture is passed over."""
+        """Draw and write one frame, unless it has no picture. `seconds` is its stream time, or None for a still."""
         if picture is None:
             return
         if file_id := _file_id(source):
@@ -132,7 +133,7 @@ def _files(given: str) -> list[str]:
 
 
 def _file_id(path: str | Path) -> tuple[int, int] | None:
-    """The same for every name and link of one file."""
+    """Return the device and inode, which are the same for every name and link of a file, or None if there is none."""
     with suppress(OSError, ValueError):
         status = os.stat(path)
         return status.st_dev, status.st_ino
@@ -140,7 +141,7 @@ def _file_id(path: str | Path) -> tuple[int, int] | None:
 
 
 def _short_name(source: str) -> str:
-    """Letters, digits and dashes that recall the source, without a URL's password or query."""
+    """Return a file name of letters, digits and dashes for the source, without a URL's password or query."""
     if "://" in source:
         name = source.partition("://")[2].partition("?")[0].rpartition("@")[2]
     else:

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files, read without unpickling and within a size limit."""
+"""Reads NumPy's .npy and .npz files, without unpickling and within a size limit."""
 
 import math
 import zipfile
@@ -31,7 +31,7 @@ def read_npz(file: IO[bytes]) -> dict[str, Array]:
 
 
 def _read_array(file: IO[bytes], bytes_left: int) -> Array:
-    """The header is checked first, because NumPy allocates whatever it claims."""
+    """Read one array. Its header is checked first, because NumPy allocates whatever size the header claims."""
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:

@@ -1,4 +1,4 @@
-"""What a model says of itself: in our metadata, in Ultralytics', or in a timm or Hugging Face config beside it."""
+"""Reads a model's preprocessing, labels and task from its metadata, or from a timm or Hugging Face config beside it."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -25,6 +25,8 @@ _CONVNEXT_STRETCHES_FROM = 384
 
 @dataclass(frozen=True)
 class ModelDescription:
+    """What a model's metadata and config files state about it."""
+
     preprocessing: PartialPreprocessing
     origin: str  # of the preprocessing, as messages name it
     config: Path | None  # the file that it came from, if not from the model itself
@@ -35,10 +37,13 @@ class ModelDescription:
 
 
 def read_description(metadata: Mapping[str, str], path: Path) -> ModelDescription:
-    """Raises ModelError for preprocessing that is stated and unreadable. Unreadable labels count as none."""
+    """Return the description of the model at `path`, which has this metadata.
+
+    Raises ModelError if its preprocessing is stated but unreadable. Unreadable labels count as none.
+    """
     task = metadata.get("task") if "names" in metadata or "imgsz" in metadata else None
     family = "ultralytics" if task else "yolov5" if "names" in metadata and "stride" in metadata else None
-    # It calls its task "detect", and its boxes are fractions of a stretched picture.
+    # RT-DETR calls its task "detect", and its boxes are fractions of a stretched picture.
     if task and "rtdetr" in f"{metadata.get('head')} {metadata.get('description')}".lower().replace("-", ""):
         task = "rt-detr"
     described = ModelDescription(
@@ -90,6 +95,7 @@ def _ultralytics(metadata: Mapping[str, str], task: str | None) -> PartialPrepro
 
 
 def _end_to_end(metadata: Mapping[str, str]) -> bool | None:
+    """Whether the model removes duplicate boxes itself, or None if its metadata does not say."""
     with suppress(KeyError, TypeError, ValueError):
         if parse_literal(metadata["args"])["nms"] is True:
             return True
@@ -103,6 +109,7 @@ def _labels(text: str | None) -> Labels:
 
 
 def _with_configs(described: ModelDescription, model: Path) -> ModelDescription:
+    """Return the description, completed from the config files beside the model."""
     # Repositories on the hub keep their exports in onnx/, below their configs.
     folders = [model.parent, *([model.absolute().parents[1]] if model.absolute().parent.name == "onnx" else [])]
     general, special = (
@@ -111,7 +118,7 @@ def _with_configs(described: ModelDescription, model: Path) -> ModelDescription:
     )
     config: dict[str, Any] = {}
     if general:
-        with suppress(OSError, RecursionError, TypeError, ValueError):  # so common a name may be anyone's file
+        with suppress(OSError, RecursionError, TypeError, ValueError):  # It may be an unrelated file.
             config = dict(json.loads(read_text(general)))
     with suppress(ValueError):
         stated_labels = config.get("id2label") or config.get("label_names") or []
@@ -141,7 +148,7 @@ def _timm(config: Any) -> PartialPreprocessing:
 
 
 def _hugging_face(config: Any) -> PartialPreprocessing:
-    """Each processor has defaults of its own, so whatever its file leaves out stays unstated."""
+    """Read a preprocessor_config.json. Each processor class has its own defaults, so missing keys stay unstated."""
     kind = (config.get("image_processor_type") or config.get("feature_extractor_type") or "").lower()
     mobile_vit = kind.startswith("mobilevit")
     flipped = config.get("do_flip_channel_order", config.get("do_flip_channels", mobile_vit))
@@ -187,7 +194,7 @@ def _hugging_face_geometry(config: Any, kind: str) -> PartialPreprocessing:
 
 
 def _sides(size: Any) -> tuple[int, int]:
-    """Height and width, from one number, two, or a table of the two."""
+    """Return (height, width) from one number, a pair, or a table of the two."""
     if isinstance(size, dict):
         size = size["height"], size["width"]
     height, width = size if isinstance(size, list | tuple) else (size, size)

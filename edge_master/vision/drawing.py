@@ -40,13 +40,16 @@ class Canvas:
 
 
 def _colour(index: int) -> tuple[int, ...]:
-    """Light enough for black text."""
+    """Return a class's colour, which is light enough for black text."""
     return tuple(round(255 * part) for part in colorsys.hsv_to_rgb((0.3 + index * _HUE_STEP) % 1, 0.6, 1))
 
 
 @functools.lru_cache(16)
 def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """Pillow's own font has no accents, Greek or Cyrillic. Matplotlib ships one that has, and is slow to import."""
+    """Return Matplotlib's font, as Pillow's own has no accents, Greek or Cyrillic.
+
+    The file is found without importing Matplotlib, which is slow.
+    """
     package = importlib.util.find_spec("matplotlib")
     if package and package.origin:
         with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Which YOLO head a model has, told from its metadata, its class count and the shapes of its outputs."""
+"""Identifies a model's YOLO head from its metadata, its number of classes and the shapes of its outputs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,13 +20,15 @@ _CANDIDATES_PER_VALUE = 10  # a detector's output is far longer than wide, unlik
 
 @dataclass(frozen=True)
 class Head:
+    """The layout of a YOLO detector's boxes, and the name of the output that holds them."""
+
     kind: str  # one of YOLO_HEADS
     output: str
     classes: int | None  # where the shape tells
 
 
 def why_no_boxes(shapes: OutputShapes, described: ModelDescription) -> str | None:
-    """For a relative of the detectors, whose outputs would be misread as plain boxes."""
+    """Return the reason if this is a variant of a detector whose outputs would be misread as plain boxes."""
     if described.task not in (None, "detect", "classify"):
         return f"the model's task is {printable(described.task or '', 40)}, which is not decoded"
     masks = any(len(shape) == 4 and shape[1] == _MASK_PROTOTYPES for shape in shapes.values())
@@ -36,9 +38,10 @@ def why_no_boxes(shapes: OutputShapes, described: ModelDescription) -> str | Non
 
 
 def find_head(shapes: OutputShapes, described: ModelDescription, labels: int, named: str | None) -> Head | None:
-    """None if the model is not read as a detector. Raises OptionError where the user must name or correct the head.
+    """Return the model's head, or None if the model is not read as a detector.
 
-    `labels` is the number that the user gave, or 0.
+    `labels` is the number of labels that the user gave, or 0, and `named` is the value of --head. Raises OptionError if
+    the user must name or correct the head.
     """
     if reason := why_no_boxes(shapes, described):
         if named:
@@ -92,7 +95,7 @@ def _looks_like_a_head(shape: Sides) -> bool:
 
 
 def _likeliest(heads: list[Head], shape: Sides, described: ModelDescription) -> list[Head]:
-    """Fewer, as far as the metadata and the shape can choose among them."""
+    """Narrow down the possible heads, as far as the metadata and the shape allow."""
     _, rows, columns = shape
     if described.end_to_end is False or (rows or 0) > _MOST_FINAL_BOXES:
         heads = [head for head in heads if head.kind != "end2end"]

@@ -1,4 +1,4 @@
-"""Class names, from the lists and tables in which people keep them."""
+"""Reads class names from the common kinds of list and table."""
 
 import itertools
 import re
@@ -28,7 +28,7 @@ def label_of(labels: Labels, index: int) -> str:
 
 
 def read_labels(path: Path) -> Labels:
-    """Raises OptionError."""
+    """Read a file that has one name on each line, JSON or a Python literal. Raises OptionError."""
     try:
         if path.suffix.lower() in (".yaml", ".yml", ".pbtxt"):
             raise ValueError(f"{path.suffix} files are not read; give one name on each line, or JSON")
@@ -44,7 +44,7 @@ def read_labels(path: Path) -> Labels:
 
 
 def labels_from(value: object) -> Labels:
-    """From a list, a table by number or by name, or a config that holds one of those. Raises ValueError."""
+    """Return the labels in a list, a table by number or by name, or a config that holds one. Raises ValueError."""
     if isinstance(value, dict):
         value = next((value[key] for key in _WRAPPERS if isinstance(value.get(key), list | dict)), value)
     if isinstance(value, list | tuple):
@@ -66,7 +66,7 @@ def _name(value: object) -> str:
 
 
 def _by_number(names: Mapping[int, str]) -> Labels:
-    """Numbers from 1 with none missing count the lines, as people do. Any others are the classes' own."""
+    """Return the names in class order. Numbers from 1 with no gap count lines; any others are class indices."""
     last = max(names, default=-1)
     if last >= MAX_CLASSES:
         raise ValueError(f"it has a class numbered {last}, and the limit is {MAX_CLASSES:,}")
@@ -84,7 +84,10 @@ def _from_lines(text: str) -> Labels:
 
 
 def _numbered(lines: list[str], pattern: re.Pattern[str]) -> dict[int, str]:
-    """Empty unless every line has its class's number. "20 km/h" is a name, and so are "1 euro" and "2 euro"."""
+    """Return the names by number, or {} unless every line has its class's number.
+
+    "20 km/h" is a name, and so are "1 euro" and "2 euro".
+    """
     matches = [match for line in lines if (match := pattern.fullmatch(line))]
     names = {int(match["number"]): _unquoted(match["name"]) for match in matches}
     if not names or len(names) < len(lines) or (len(names) > 1 and len(set(names.values())) == 1):
@@ -93,7 +96,7 @@ def _numbered(lines: list[str], pattern: re.Pattern[str]) -> dict[int, str]:
 
 
 def _unquoted(name: str) -> str:
-    """A spreadsheet quotes a name that holds a comma."""
+    """Remove the quotes that a spreadsheet puts around a name with a comma in it."""
     name = " ".join(name.split()).rstrip(",; ")
     if len(name) > 2 and name[0] == name[-1] and name[0] in "\"'":
         return name[1:-1].replace('""', '"').strip()

@@ -1,4 +1,4 @@
-"""Picture files, and pictures of any mode, made upright 8-bit RGB."""
+"""Decodes picture files, and converts pictures of any mode to upright 8-bit RGB."""
 
 import warnings
 from collections.abc import Iterator
@@ -20,17 +20,20 @@ warnings.filterwarnings("ignore", module=r"PIL\.")
 
 
 def decode_picture(file: BinaryIO) -> Image.Image:
-    """The picture, or the first of an animation. Its contents tell the format, whatever its name."""
+    """Decode a picture, or an animation's first, as upright RGB. The format is found from the contents."""
     with _decoding():
         try:
             picture = Image.open(file, formats=[name.upper() for name in FORMATS])
         except UnidentifiedImageError as error:
-            raise InputError(_what_instead(file)) from error
+            raise InputError(_why_no_picture(file)) from error
     return upright_rgb(picture)
 
 
 def upright_rgb(picture: Image.Image) -> Image.Image:
-    """The picture is left as it is. The result has no EXIF, so a second call returns it untouched."""
+    """Return the picture as 8-bit RGB, turned as its EXIF says. The argument is not changed.
+
+    The result has no EXIF, so a second call returns it untouched.
+    """
     with _decoding():
         if picture.width * picture.height > MAX_PIXELS:
             raise Image.DecompressionBombError
@@ -62,7 +65,7 @@ def _decoding() -> Iterator[None]:
 
 
 def _eight_bit(picture: Image.Image) -> Image.Image:
-    """Scales deep grey pictures, which Pillow's own conversion clips to white."""
+    """Scale a grey picture of more than 8 bits, which Pillow's own conversion would clip to white."""
     if picture.mode != "F" and not picture.mode.startswith("I"):
         return picture
     values = np.nan_to_num(np.array(picture, np.float32), copy=False, posinf=0, neginf=0)
@@ -71,7 +74,8 @@ def _eight_bit(picture: Image.Image) -> Image.Image:
     return Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
 
 
-def _what_instead(file: BinaryIO) -> str:
+def _why_no_picture(file: BinaryIO) -> str:
+    """Return an error message for a file in no known format."""
     file.seek(0)
     if not (start := file.read(256)):
         return "the file is empty"

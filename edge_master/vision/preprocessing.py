@@ -1,4 +1,4 @@
-"""How a picture becomes a model's input tensor, and how boxes find their way back."""
+"""Turns a picture into a model's input tensor, and maps boxes back to the picture."""
 
 import math
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ class Preprocessing:
 
 
 class PartialPreprocessing(TypedDict, total=False):
-    """Those parts of a Preprocessing that a model, a config or the user gives."""
+    """Those fields of a `Preprocessing` that a model, a config or the user states."""
 
     size: tuple[int, int]
     resize: str
@@ -70,7 +70,7 @@ YOLO_DEFAULTS: PartialPreprocessing = {
 
 @dataclass(frozen=True)
 class PictureInput:
-    """A model's input, seen as one picture. A side is None where the model takes any."""
+    """A model's input that takes one picture. A side is None where the model takes any length."""
 
     name: str
     dtype: str
@@ -94,13 +94,13 @@ class Placement:
     corner: tuple[int, int]  # negative where the picture was cropped
 
     def to_picture(self, boxes: Array) -> Array:
-        """Rows of x1, y1, x2, y2, from the tensor's pixels to the picture's, and clipped to it."""
+        """Map rows of x1, y1, x2, y2 from the tensor's pixels to the picture's, and clip them to the picture."""
         picture, scaled, corner = (np.tile(pair, 2) for pair in (self.picture, self.scaled, self.corner))
         return np.asarray(np.clip((boxes - corner) * picture / scaled, 0, picture))
 
 
 def picture_input(inputs: Sequence[ValueSpec], layout: str | None = None) -> PictureInput:
-    """Raises InputError for a model that a picture cannot feed, in this layout if one is given."""
+    """Describe the model's input as a picture. Raises InputError if it is not one, in `layout` if that is given."""
     if len(inputs) != 1:
         names = ", ".join(entry.name for entry in inputs)
         raise InputError(f"the model has {len(inputs)} inputs ({names}) and a picture fills one; give an .npz file")
@@ -121,7 +121,7 @@ def picture_input(inputs: Sequence[ValueSpec], layout: str | None = None) -> Pic
 
 
 def check_overrides(target: PictureInput, given: PartialPreprocessing) -> None:
-    """Raises OptionError for what the user asks and this input cannot have."""
+    """Raise OptionError if the user's settings are impossible for this input."""
     if "size" in given and target.size(given["size"]) != given["size"]:
         height, width = target.size(given["size"])
         raise OptionError(f"the model takes only {width}x{height}; drop --input-size, or export it at that size")
@@ -134,7 +134,11 @@ def check_overrides(target: PictureInput, given: PartialPreprocessing) -> None:
 def resolve_preprocessing(
     target: PictureInput, stated: PartialPreprocessing, origin: str, given: PartialPreprocessing, *, detector: bool
 ) -> tuple[Preprocessing, list[str]]:
-    """What the user gives, else what `origin` states, else the commonest convention; and what was assumed, in words."""
+    """Return the complete preprocessing, and a phrase for each part of it that had to be assumed.
+
+    Each field comes from `given` by the user, or else from `stated` by the model, or else from the commonest
+    convention. `origin` names where `stated` came from, for the ModelError that is raised if it is unusable.
+    """
     known = stated | given
     if problem := _problem(known, target):
         raise ModelError(f"{origin} is unusable ({problem}); correct or remove it")
@@ -168,6 +172,7 @@ def _describe_values(chosen: Preprocessing, target: PictureInput) -> str:
 
 
 def _problem(stated: PartialPreprocessing, target: PictureInput) -> str | None:
+    """Return what is wrong with these settings, or None."""
     height, width = target.size(stated.get("size", (1, 1)))
     if min(height, width) < 1 or height * width > MAX_PIXELS:
         return f"the size must be from 1 to {MAX_PIXELS:,} pixels"
@@ -185,7 +190,7 @@ def _problem(stated: PartialPreprocessing, target: PictureInput) -> str | None:
 
 
 def to_tensor(picture: Image.Image, target: PictureInput, preprocessing: Preprocessing) -> tuple[Array, Placement]:
-    """An RGB picture as a C-ordered batch of one."""
+    """Return an RGB picture as a C-ordered batch of one, and where the picture lies within that tensor."""
     placement = _place(picture.size, preprocessing)
     fitted = _fit(picture if target.channels == 3 else picture.convert("L"), placement, preprocessing)
     # Channels first, so that the arithmetic runs along whole planes.
@@ -216,7 +221,10 @@ def _place(picture: tuple[int, int], preprocessing: Preprocessing) -> Placement:
 
 
 def _fit(picture: Image.Image, placement: Placement, preprocessing: Preprocessing) -> Image.Image:
-    """Scales only the part that shows: scaling the whole of a thin strip and then cropping could fill the memory."""
+    """Scale, and crop or pad, the picture to the tensor's size.
+
+    Only the visible part is scaled: scaling the whole of a thin strip and then cropping could fill the memory.
+    """
     (height, width), (x, y), (scaled_width, scaled_height) = preprocessing.size, placement.corner, placement.scaled
     left, top, right, bottom = max(0, -x), max(0, -y), min(scaled_width, width - x), min(scaled_height, height - y)
     box = (
@@ -238,10 +246,13 @@ def _fit(picture: Image.Image, placement: Placement, preprocessing: Preprocessin
 
 
 def _linear(picture: Image.Image, size: tuple[int, int], box: tuple[float, float, float, float]) -> Image.Image:
-    """Each pixel from its four nearest. Pillow's `transform` does the same, but rounds down and so darkens."""
+    """Resize as OpenCV does, making each pixel from its four nearest.
+
+    Pillow's `transform` does the same, but rounds down and so darkens the picture.
+    """
 
     def neighbours(start: float, stop: float, count: int, length: int) -> tuple[Array, Array]:
-        """Indices of the pixels before and after each place, and the weight of the one after."""
+        """Return the indices of the pixels before and after each place, and the weight of the one after."""
         places = np.clip(start + (np.arange(count) + 0.5) * (stop - start) / count - 0.5, 0, length - 1)
         before = places.astype(np.intp)
         return np.stack([before, np.minimum(before + 1, length - 1)]), (places - before).astype(np.float32)
@@ -262,7 +273,7 @@ def _linear(picture: Image.Image, size: tuple[int, int], box: tuple[float, float
 
 
 def _blend(first: Array, second: Array, weight: Array) -> Array:
-    """In the memory of `second`."""
+    """Interpolate from `first` to `second`, overwriting `second` with the result."""
     second -= first
     second *= weight
     second += first

@@ -1,4 +1,4 @@
-"""One model's frames in, and its answers out."""
+"""Pre- and post-processing for one model: pictures to input tensors, and output tensors to answers."""
 
 import io
 import logging
@@ -38,17 +38,21 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Frame:
+    """The model's input tensors for one frame, with the picture that they were made from, if there was one."""
+
     feed: dict[str, Array]  # by input name
     picture: Image.Image | None = None  # upright and RGB
     placement: Placement | None = None  # of the picture within the tensor
 
 
 class Processor:
-    """Threads may share one. `path` is the model's file, beside which its configs are looked for.
+    """Prepares frames for one model and decodes its outputs. Threads may use one at once.
 
-    `assumed` is a line for the user about whatever was guessed in preparing pictures, or None if nothing was.
-    `head` is None unless the model is read as a detector. Unless `pictures` are to come, a head that cannot be told
-    is no error.
+    `path` is the model's file, beside which its configs are looked for. Pass `pictures=False` if only tensors will
+    come: a model whose head is ambiguous then gives raw outputs, where it would otherwise be refused with a request for
+    --head. Raises OptionError or ModelError.
+
+    `assumptions` is a line for the user about what was guessed in preparing pictures, or None if nothing was.
     """
 
     def __init__(self, model: Model, path: Path, overrides: Overrides | None = None, *, pictures: bool = True) -> None:
@@ -83,7 +87,10 @@ class Processor:
             self.assumptions = _describe_assumptions(assumed, described.config)
 
     def read_arrays(self, path: str | os.PathLike[str]) -> Frame:
-        """Raises InputError with the file's name and the cause. Whether the arrays fit is for the session to judge."""
+        """Read an .npy or .npz file as a frame. The session checks later that the arrays fit the model.
+
+        Raises InputError with the file's name and the cause.
+        """
         source = os.fspath(path)
         try:
             if os.path.exists(source) and not os.path.isfile(source):
@@ -96,7 +103,7 @@ class Processor:
             raise InputError(f"cannot read {source!r}: {error}") from error
 
     def prepare(self, picture: Image.Image) -> Frame:
-        """The picture may have any mode and EXIF orientation, and is left as it is. Raises InputError."""
+        """Turn a picture of any mode and EXIF orientation into a frame, without changing it. Raises InputError."""
         if self._target is None:
             raise InputError(self._why_no_pictures)
         picture = upright_rgb(picture)
@@ -126,7 +133,10 @@ class Processor:
 
 
 def _output_shapes(model: Model, target: PictureInput | None, size: tuple[int, int], *, strict: bool) -> OutputShapes:
-    """Of the floating-point outputs, for one picture. If `strict`, a size that the model cannot take is an error."""
+    """Return the shapes of the floating-point outputs for one picture of this size.
+
+    If `strict`, a size that the model cannot take raises OptionError.
+    """
     shapes = {
         spec.name: tuple(side if isinstance(side, int) else None for side in spec.shape)
         for spec in model.outputs
@@ -144,7 +154,10 @@ def _output_shapes(model: Model, target: PictureInput | None, size: tuple[int, i
 
 
 def _describe_assumptions(assumed: list[str], config: Path | None) -> str | None:
-    """A config is named even when it says everything, as it may belong to another model in the same folder."""
+    """Return the notice about preprocessing, or None if there is nothing to say.
+
+    A config is named even if nothing was assumed, because it may belong to another model in the same folder.
+    """
     guesses = f"; assuming {', '.join(assumed)}" if assumed else ""
     if config:
         return f"Preparing pictures as {config} says{guesses}"

@@ -1,4 +1,4 @@
-"""Small texts that people and exporters write, read within size limits. What is unreadable raises ValueError."""
+"""Reads small text files and literals within size limits. Whatever is unreadable raises ValueError."""
 
 import ast
 import codecs
@@ -21,7 +21,7 @@ _MARKS = {
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32. A legacy code page is refused, since nothing in the file says which it is."""
+    """Read UTF-8, UTF-16 or UTF-32. A legacy code page is refused, since nothing in the file says which it is."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
@@ -40,7 +40,7 @@ def read_text(path: Path) -> str:
 
 
 def parse_literal(text: str) -> Any:
-    """The value of JSON, or of a Python literal. Nothing is run."""
+    """Parse JSON or a Python literal, without running any code."""
     try:
         return json.loads(text)
     except (RecursionError, ValueError) as error:

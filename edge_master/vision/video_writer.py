@@ -1,4 +1,4 @@
-"""Pictures encoded into a video file, each at its own time."""
+"""Encodes pictures into a video file, each at its own time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ _OWN_CODECS = {"webm": "libvpx", "avi": "mpeg4"}  # WebM takes no H.264, and AVI
 
 
 class VideoWriter:
-    """The first picture's size, made even, is the video's. Pictures of another size are scaled into it, with bars.
+    """Writes a video of `size`, rounded up to even sides. Pictures of another size are scaled into it, with bars.
 
     Raises OptionError if the file cannot be written.
     """
@@ -52,7 +52,7 @@ class VideoWriter:
         self._stream = stream
 
     def add(self, picture: Image.Image, seconds: float | None) -> None:
-        """`seconds` is its time in its stream, which may start anywhere and start again; None for a still."""
+        """Add a picture. `seconds` is its stream time, which may start anywhere and restart, or None for a still."""
         if seconds is None or self._seconds is None:
             step = STILL_SECONDS if self._tick >= 0 else 0.0
         else:

@@ -1,4 +1,4 @@
-"""A YOLO head's output as boxes in the model's own pixels. Nothing here knows of pictures.
+"""Decodes a YOLO head's output into boxes, in pixels of the model's input. The layouts are:
 
 yolov5    1, candidates, 5 + classes    centre x, y, width, height, objectness, each class's score
 yolov8    1, 4 + classes, candidates    centre x, y, width, height, each class's score
@@ -25,7 +25,7 @@ _MOST_CLASSES = 1 << 24
 
 @dataclass(frozen=True)
 class Boxes:
-    """Best first. Every value is finite, and every box has an area."""
+    """One picture's boxes as arrays, best first. Every value is finite, and every box has an area."""
 
     boxes: Array  # rows of x1, y1, x2, y2
     scores: Array
@@ -41,7 +41,10 @@ def shape_fits(head: str, shape: Sequence[int | None]) -> bool:
 
 
 def decode_boxes(head: str, output: Array, min_score: float = MIN_SCORE, max_overlap: float = MAX_OVERLAP) -> Boxes:
-    """Raises InputError if the output's shape or values show that it is not of this head."""
+    """Return the boxes that reach `min_score`, without duplicates.
+
+    Raises InputError if the output's shape or values show that it is not of this head.
+    """
     if not shape_fits(head, output.shape):
         raise InputError(f"an output of shape {list(output.shape)} is not one picture's {head} head")
     rows = np.asarray(output[0].T if head == "yolov8" else output[0], np.float32)
@@ -55,7 +58,7 @@ def decode_boxes(head: str, output: Array, min_score: float = MIN_SCORE, max_ove
 
 
 def _candidates(head: str, rows: Array, min_score: float) -> tuple[Array, Array, Array]:
-    """Boxes, scores and classes of the rows that could reach `min_score`."""
+    """Return the boxes, scores and classes of the rows that could reach `min_score`."""
     if head == "end2end":
         _check_scores(head, rows[:, 4])
         rows = rows[(rows[:, 4] >= min_score) & np.isfinite(rows[:, 5])]
@@ -77,15 +80,15 @@ def _candidates(head: str, rows: Array, min_score: float) -> tuple[Array, Array,
 
 
 def _check_scores(head: str, scores: Array) -> None:
-    """Logits, keypoints, angles and mask weights all stray outside 0 to 1."""
+    """Raise InputError for values outside 0 to 1, as logits, keypoints, angles and mask weights all have."""
     if (scores < -_SCORE_SLACK).any() or (scores > 1 + _SCORE_SLACK).any():
         raise InputError(f"the output's scores are not all from 0 to 1, so it is no plain {head} head; check --head")
 
 
 def _non_max_suppression(order: Array, boxes: Array, classes: Array, max_overlap: float) -> list[int]:
-    """Those of `order` that overlap no kept box of their class before them.
+    """Return the candidates of `order` that overlap no earlier kept box of their class.
 
-    A batch meets only itself and the boxes kept so far, so the work grows with the candidates and not their square.
+    A batch is compared only with itself and the boxes kept so far, so the work is linear in the number of candidates.
     """
 
     def clashes(first: Array | list[int], second: Array) -> Array:
@@ -107,7 +110,7 @@ def _non_max_suppression(order: Array, boxes: Array, classes: Array, max_overlap
 
 
 def _iou(first: Array, second: Array) -> Array:
-    """Intersection over union, for each pair."""
+    """Return the intersection over union of each box of `first` with each box of `second`."""
     (left, top, right, bottom), (x1, y1, x2, y2) = first.T[:, :, None], np.ascontiguousarray(second.T)
     width = np.maximum(np.minimum(right, x2) - np.maximum(left, x1), 0)
     height = np.maximum(np.minimum(bottom, y2) - np.maximum(top, y1), 0)
