@@ -3,7 +3,7 @@
 import itertools
 import queue
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 
 from edge_master.cluster.roster import Roster
 from edge_master.execution.session import Session
@@ -61,7 +61,7 @@ def test_the_model_always_runs_the_newest_frame_and_the_next_is_prepared_meanwhi
     model, options = load_model(proto.SerializeToString()), make_options(0, plan="local")
     with (
         ClusterHandle.connect(Roster(())) as cluster,
-        closing(Slow(model, cluster.fleet, cluster.profiler, options)) as session,
+        Slow(model, cluster, options) as session,
         SourceMultiplexer(Inputs([], [Camera("camera", camera.captures)]), max_frames=4) as multiplexer,
     ):
         camera.send(1)
