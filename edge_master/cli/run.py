@@ -74,7 +74,7 @@ def run(
         emulated = cluster.label if cluster.emulated else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
         recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
-        work = stack.enter_context(supervised(Notifier()))
+        work = stack.enter_context(supervised(Notifier(), lambda: cluster.fleet.broken))
         try:
             with live_view(stats, cluster.fleet) if sources.has_stream and sys.stderr.isatty() else ExitStack():
                 for result in Pipeline(multiplexer, processor, session, work):

@@ -119,6 +119,10 @@ class Connector:
         self._thread = threading.Thread(target=self._run, name="connector", daemon=True)
         self._thread.start()
 
+    @property
+    def alive(self) -> bool:
+        return self._thread.is_alive()
+
     def reconnect(self, connection: AgentConnection) -> None:
         """Have the thread replace the connection's socket. The caller has already set `push` to None."""
         self._post(partial(self._restart, connection))

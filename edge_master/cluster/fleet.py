@@ -47,6 +47,11 @@ class Fleet:
     def closed(self) -> bool:
         return self._dispatcher.closed
 
+    @property
+    def broken(self) -> bool:
+        """Whether a bug has ended one of its threads. Frames then run on the gateway alone until it restarts."""
+        return not self._thread.is_alive() and not self.closed
+
     def close(self) -> None:
         with self._lock:
             if self.closed:
@@ -172,7 +177,7 @@ class Fleet:
         """The fleet's thread: it handles replies, and sends heartbeats, paced tasks and uploads."""
         try:
             until = 0.0
-            while not self.closed:
+            while not self.closed and self._transport.alive:
                 deliveries = self._transport.receive(self.clock.seconds_until(until))
                 with self.clock.working(), self._lock:
                     now = self.clock.now()
@@ -185,6 +190,8 @@ class Fleet:
             with self._lock:
                 self._dispatcher.drop_all(self.clock.now())
                 self._notify()
+            if not self.closed:
+                log.error("a thread has failed, so the gateway can no longer reach its agents; restart it")
 
     def _notify(self) -> None:
         if self._notified != self._dispatcher.changes:

@@ -92,6 +92,11 @@ class Transport:
         self._connector = Connector(context, roster.keys, source_ip, self.wake)
         stack.callback(self._connector.close)
 
+    @property
+    def alive(self) -> bool:
+        """Whether the thread that makes connections is still running."""
+        return self._connector.alive
+
     def reconnect(self, agent_index: int) -> None:
         """Drop the agent's connection with whatever is queued on it, and start a new one. This never blocks."""
         connection = self._connections[agent_index]

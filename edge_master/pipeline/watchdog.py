@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from edge_agent import watchdog
@@ -34,8 +34,10 @@ class WorkTracker:
 
 
 @contextmanager
-def supervised(notifier: Notifier) -> Iterator[WorkTracker]:
-    """Tell systemd that the run is ready, feed its watchdog unless some work is stuck, and report stopping on exit.
+def supervised(notifier: Notifier, broken: Callable[[], bool] = lambda: False) -> Iterator[WorkTracker]:
+    """Report readiness on entry and stopping on exit, and feed the watchdog in between.
+
+    The feeding stops, so that systemd restarts the gateway, while some work is stuck or `broken` returns True.
 
     A thread feeds the watchdog, because finished frames cannot: a camera may rightly send none for hours, and a restart
     would not bring it back.
@@ -46,7 +48,7 @@ def supervised(notifier: Notifier) -> Iterator[WorkTracker]:
         while not done.wait(notifier.interval):
             if (seconds := work.longest_seconds()) > watchdog.STUCK_SECONDS:
                 log.error("a frame has been stuck for %.0f s, so systemd will restart the gateway", seconds)
-            else:
+            elif not broken():
                 notifier.alive()
 
     notifier.ready()

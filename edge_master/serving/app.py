@@ -34,12 +34,12 @@ def make_app(service: Service, access: Access, more_routes: Sequence[BaseRoute] 
         return _json({"name": "fcdcc", "version": __version__, "extensions": extensions})
 
     async def live(_: Request) -> Response:
-        return _health(not service.stuck())
+        return _health(not service.needs_restart())
 
     async def ready(request: Request) -> Response:
         if request.path_params:
             find_model(service, request)
-        return _health(not service.stopping and not service.stuck())
+        return _health(not service.stopping and not service.needs_restart())
 
     async def metadata(request: Request) -> Response:
         served = find_model(service, request)

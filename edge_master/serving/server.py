@@ -173,7 +173,7 @@ class HttpServer(uvicorn.Server):
         gateway.
         """
         while True:
-            if not self._service.stuck():
+            if not self._service.needs_restart():
                 self._notifier.alive()
             for connection in list(cast(set[_HttpConnection], self.server_state.connections)):
                 connection.enforce_timeouts(self._stopped)

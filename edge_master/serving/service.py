@@ -118,11 +118,12 @@ class Service:
         with self._lock:
             return list(self._history)
 
-    def stuck(self) -> bool:
-        """Whether some frame has run for so long that only a restart will help."""
-        long_ago = time.monotonic() - STUCK_SECONDS * self.cluster.fleet.clock.slowdown
+    def needs_restart(self) -> bool:
+        """Return whether the fleet is broken, or some frame has run for so long that it will never end."""
+        fleet = self.cluster.fleet
+        long_ago = time.monotonic() - STUCK_SECONDS * fleet.clock.slowdown
         with self._lock:
-            return any(queue.started_before(long_ago) for queue in self._queues.values())
+            return fleet.broken or any(queue.started_before(long_ago) for queue in self._queues.values())
 
     def add(self, name: str, path: Path) -> Served:
         """Load, plan and deploy, which takes seconds. Raises ModelError, or Busy when shutting down.
