@@ -1,15 +1,15 @@
-"""The Python interface: a cluster, and a model on it."""
+"""The Python interface. Its two classes wrap the ClusterHandle and the Session that the commands use."""
 
 import logging
 import os
-import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+from edge_master.cleanup import Cleanup
 from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.codes import Code
-from edge_master.errors import ClusterError, InputError, ModelError
+from edge_master.errors import ClusterError, InputError, ModelError, OptionError
 from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
@@ -20,6 +20,8 @@ from edge_master.zoo.named import find_model
 
 log = logging.getLogger(__name__)
 
+_PROVIDER = "CPUExecutionProvider"
+
 
 class Cluster:
     """Agents, and the gateway's connections to them. Make one with `connect`, `from_file` or `simulate`.
@@ -28,32 +30,33 @@ class Cluster:
     """
 
     _handle: ClusterHandle
+    _cleanup: Cleanup
 
     def __init__(self) -> None:
         raise TypeError("make a Cluster with Cluster.connect, Cluster.from_file or Cluster.simulate")
 
     @classmethod
     def connect(cls, addresses: Iterable[str], *, reply: str | None = None, insecure: bool = False) -> Self:
-        """Agents without keys, each as HOST or HOST:PORT. Beyond loopback that takes `insecure`."""
+        """Connect to agents without keys, each given as HOST or HOST:PORT. Beyond loopback that takes `insecure`."""
         return cls._of(ClusterHandle.connect(make_roster(addresses, reply=reply, insecure=insecure)))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], *, reply: str | None = None, insecure: bool = False) -> Self:
-        """The agents and keys of a cluster file, as `edge-master keys` writes it."""
+        """Connect to the agents of a cluster file, as `edge-master keys` writes it."""
         return cls._of(ClusterHandle.connect(read_cluster(os.fspath(path), reply=reply, insecure=insecure)))
 
     @classmethod
     def simulate(
         cls, agents: int, *, faults: Sequence[str] = (), device: str | None = None, link: str | None = None
     ) -> Self:
-        """Agent processes on this machine. The texts are those of --fault, --device and --link."""
+        """Start agent processes on this machine. The texts are those of --fault, --device and --link."""
         return cls._of(SimulatedCluster(agents, faults=faults, device=device, link=link))
 
     @classmethod
     def _of(cls, handle: ClusterHandle) -> Self:
         cluster = cls.__new__(cls)
         cluster._handle = handle
-        weakref.finalize(cluster, handle.close)
+        cluster._cleanup = Cleanup(cluster, handle.close)
         return cluster
 
     @property
@@ -61,7 +64,7 @@ class Cluster:
         return self._handle.fleet.addresses
 
     def close(self) -> None:
-        self._handle.close()
+        self._cleanup.run()
 
     def __enter__(self) -> Self:
         return self
@@ -75,6 +78,8 @@ class InferenceSession:
 
     `model` is a path, the bytes of an ONNX file, or a name such as "resnet50". The options are those of
     `edge-master run`, and under plan="every-conv", `code` may also be a `Code` of your own.
+
+    Close it, or use it in a `with` block, to take its model off the agents.
     """
 
     def __init__(
@@ -94,7 +99,7 @@ class InferenceSession:
             raise ClusterError(f"the second argument must be a Cluster, such as Cluster.simulate(4), not {cluster!r}")
         if not isinstance(model, str | os.PathLike | bytes):
             raise ModelError(f"the model must be a path, a name or an ONNX file's bytes, not {type(model).__name__}")
-        self._cluster = cluster  # it closes when the last reference goes
+        self._cluster = cluster  # A cluster closes when its last reference goes.
         handle = cluster._handle
         options = make_options(
             len(handle.fleet.addresses),
@@ -108,12 +113,12 @@ class InferenceSession:
         )
         source = model if isinstance(model, bytes) else find_model(model, lambda line: log.warning("%s", line))
         self._session = Session(load_model(source), handle, options)
-        weakref.finalize(self, self._session.close)
+        self._cleanup = Cleanup(self, self._session.close)
 
     def run(
         self, output_names: Sequence[str] | None, input_feed: Mapping[str, Any], run_options: object = None
     ) -> list[Any]:
-        """The named outputs, or all of them for None. `run_options` is accepted and has no effect."""
+        """Return the named outputs, or all of them for None. `run_options` is accepted and has no effect."""
         known = [spec.name for spec in self._session.model.outputs]
         if isinstance(output_names, str):
             raise InputError(f"the output names must be a list, such as {known[:1]}, or None for all")
@@ -132,3 +137,34 @@ class InferenceSession:
 
     def get_modelmeta(self) -> Metadata:
         return self._session.model.meta
+
+    def get_overridable_initializers(self) -> list[ValueSpec]:
+        """Return an empty list. Weights are placed on the agents beforehand, so no frame can override one."""
+        return []
+
+    def get_providers(self) -> list[str]:
+        return [_PROVIDER]
+
+    def set_providers(
+        self,
+        providers: Sequence[str | tuple[str, Mapping[str, Any]]] | None = None,
+        provider_options: Sequence[Mapping[str, Any]] | None = None,
+    ) -> None:
+        """Every device computes on its CPU. As in ONNX Runtime, a provider that is not available brings a warning."""
+        listed = providers if isinstance(providers, list | tuple) else () if providers is None else [None]
+        names = [entry[0] if isinstance(entry, tuple) and entry else entry for entry in listed]
+        if not all(isinstance(name, str) for name in names):
+            raise OptionError(f"the providers must be a list of names, such as {[_PROVIDER]}, not {providers!r}")
+        for name in names:
+            if name != _PROVIDER:
+                log.warning("the provider %r is not available: the gateway and its agents use %s", name, _PROVIDER)
+
+    def close(self) -> None:
+        """Take the model off the agents. Frames that are running still finish, and the cluster stays open."""
+        self._cleanup.run()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,15 +1,19 @@
 """Cluster and InferenceSession, as a program that used ONNX Runtime meets them."""
 
 import gc
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import onnx
 import psutil
 import pytest
 
 from edge_agent.protocol import Chunk
 from edge_master import Cluster, ClusterError, InferenceSession, InputError, ModelError, OptionError
+from edge_master.cluster.dispatcher import Dispatcher
 from edge_master.cluster.upload import Upload
+from tests.support.agent_client import wait_for
 from tests.support.models import AWKWARD, Net, plain_session, reference, relative_error, small_cnn
 
 
@@ -184,4 +188,77 @@ def test_a_cluster_lives_as_long_as_its_last_session():
     assert relative_error(session.run(None, feed), reference(proto, feed)) <= 1e-4
     assert psutil.pid_exists(agent)
     del session
-    assert not psutil.pid_exists(agent)
+    wait_for(lambda: not psutil.pid_exists(agent))
+
+
+def test_a_cluster_that_is_collected_on_its_own_thread_still_closes(cluster, monkeypatch):
+    tick, forgotten = Dispatcher.tick, Cluster.connect(cluster.addresses)
+    fleet, forgotten.cycle = forgotten._handle.fleet, forgotten
+
+    def collecting(dispatcher, now):
+        if dispatcher is fleet._dispatcher:
+            gc.collect()
+        return tick(dispatcher, now)
+
+    gc.disable()
+    try:
+        del forgotten
+        monkeypatch.setattr(Dispatcher, "tick", collecting)
+        wait_for(lambda: fleet._transport._closed, 10)
+    finally:
+        gc.enable()
+
+
+def test_a_session_that_is_collected_under_its_own_lock_does_not_deadlock(cluster):
+    session = coded(small_cnn()[0], cluster, plan="auto")
+    plans, session.cycle = session._session._plans, session
+    del session
+
+    def collect():
+        with plans._lock:
+            gc.collect()
+
+    (thread := threading.Thread(target=collect, daemon=True)).start()
+    thread.join(10)
+    assert not thread.is_alive()
+    wait_for(lambda: plans._closed)
+
+
+def test_a_closed_session_frees_the_agents_and_says_so(cluster):
+    proto, feed = small_cnn()
+    with Cluster.connect(cluster.addresses) as own:
+        with coded(proto, own) as session:
+            assert relative_error(session.run(None, feed), reference(proto, feed)) <= 1e-4
+            assert any(agent.loaded for agent in own._handle.fleet.snapshot())
+        assert not any(agent.loaded for agent in own._handle.fleet.snapshot())
+        session.close()
+        with pytest.raises(ClusterError, match="closed"):
+            session.run(None, feed)
+        assert relative_error(coded(proto, own).run(None, feed), reference(proto, feed)) <= 1e-4
+
+
+def test_providers_and_initializers_answer_as_in_onnx_runtime(cluster, caplog):
+    proto, feed = small_cnn()
+    ours, plain = coded(proto, cluster), plain_session(proto)
+    assert ours.get_providers() == plain.get_providers()
+    assert ours.get_overridable_initializers() == plain.get_overridable_initializers()
+    for providers in None, ["CPUExecutionProvider"], [("CPUExecutionProvider", {})]:
+        ours.set_providers(providers)
+    assert "not available" not in caplog.text
+    ours.set_providers(["CUDAExecutionProvider", "CPUExecutionProvider"], [{"device_id": 0}, {}])
+    assert "'CUDAExecutionProvider' is not available" in caplog.text
+    assert ours.get_providers() == ["CPUExecutionProvider"]
+    for wrong in "CPUExecutionProvider", [3], [()]:
+        with pytest.raises(OptionError, match="must be a list"):
+            ours.set_providers(wrong)
+    assert relative_error(ours.run(None, feed), reference(proto, feed)) <= 1e-4
+
+
+def test_a_weight_that_is_listed_as_an_input_cannot_be_overridden_in_silence(cluster):
+    proto, feed = small_cnn()
+    weight = proto.graph.initializer[0]
+    proto.graph.input.append(onnx.helper.make_tensor_value_info(weight.name, weight.data_type, weight.dims))
+    session = coded(proto, cluster)
+    assert session.get_overridable_initializers() == []
+    with pytest.raises(InputError, match=f"no input named {weight.name!r}"):
+        session.run(None, feed | {weight.name: np.zeros(weight.dims, np.float32)})

@@ -8,12 +8,12 @@ import subprocess
 import sys
 import tempfile
 import time
-import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
+from edge_master.cleanup import Cleanup
 from edge_master.errors import ClusterError, OptionError, one_line
 from edge_master.sim.faults import parse_faults
 
@@ -74,7 +74,7 @@ class Simulation:
             self._children = _Children()
         except OSError as error:
             raise ClusterError(f"cannot start the simulation: {one_line(error)}") from None
-        self._finalizer = weakref.finalize(self, self._children.close)
+        self._cleanup = Cleanup(self, self._children.close)
         try:
             self._start(range(agents))
         except BaseException:
@@ -107,7 +107,7 @@ class Simulation:
         self._start([index])
 
     def close(self) -> None:
-        self._finalizer()
+        self._cleanup.run()
 
     def __enter__(self) -> Self:
         return self
@@ -116,7 +116,7 @@ class Simulation:
         self.close()
 
     def _process(self, index: int) -> subprocess.Popen[bytes]:
-        if not self._finalizer.alive:
+        if self._cleanup.done:
             raise ClusterError("the simulation is closed")
         if index not in self._children.agents:
             raise OptionError(f"there is no agent {index}: they are numbered from 0 to {len(self._ports) - 1}")
@@ -152,7 +152,7 @@ class Simulation:
 
 
 class _Children:
-    """The processes and their folder. They are kept apart from the Simulation so that its finalizer can hold them."""
+    """The processes and their folder. They are kept apart from the Simulation so that its Cleanup can hold them."""
 
     def __init__(self) -> None:
         self.agents: dict[int, subprocess.Popen[bytes]] = {}
@@ -202,8 +202,6 @@ class _Children:
         self._tell_janitor()
 
     def close(self) -> None:
-        if os.getpid() != self._owner:  # a forked copy is exiting
-            return
         for process in self.agents.values():
             process.kill()
         for process in self.agents.values():
