@@ -11,6 +11,7 @@ from typing import Any
 from edge_master.cluster.local import LocalGraph
 from edge_master.errors import InputError, one_line
 from edge_master.execution.context import SessionContext
+from edge_master.execution.occupancy import Occupancy
 from edge_master.execution.program import Program
 from edge_master.execution.replanning import ClusterSnapshot, PlanHistory, ReplanReason
 from edge_master.execution.report import FrameReport
@@ -90,7 +91,7 @@ class AdaptivePlanManager:
         self._entries: OrderedDict[InputShapes, _SizeEntry] = OrderedDict()  # least recently used first
         self._leased: Counter[Program | None] = Counter()
         self._deployed: set[Program] = set()
-        self._lease_count = 0
+        self._occupancy = Occupancy()
         self._cluster, self._cluster_changed_at = ClusterSnapshot(), 0.0
         self._planner: threading.Thread | None = None
         self._closed = False
@@ -125,20 +126,18 @@ class AdaptivePlanManager:
             entry = self._entry_for(input_shapes(feed))
             # Agents that were busy with frames would be measured as slow, or not at all.
             lease = PlanLease(None if entry.history.disabled or self._profiler.measuring else entry.program)
-            self._lease_count += 1
-            number, overlapped = self._lease_count, self._leased.total() > 0
+            mark = self._occupancy.start(self._context.clock.now())
             self._leased[lease.program] += 1
         try:
             yield lease
         finally:
             with self._lock:
                 self._leased -= Counter([lease.program])
+                seconds = self._occupancy.finish(mark, self._context.clock.now())
                 if lease.report and lease.report.seconds and lease.program in (None, entry.program):
-                    # Frames that overlap slow each other, so only a size's first few are timed whatever else ran.
-                    overlapped |= self._lease_count > number
-                    disturbed = overlapped or self._planning or lease.program is not entry.program
-                    if entry.history.alone is None or not disturbed:
-                        entry.history.recent.append(lease.report.seconds)
+                    # Planning slows frames, so only a new size's first few count whatever else ran.
+                    if entry.history.alone is None or (lease.program is entry.program and not self._planning):
+                        entry.history.recent.append(seconds)
                     self._review(entry)
                 self._withdraw_unused()
 

@@ -1,6 +1,7 @@
 """Real agents run the frames. The measurements are made up, so that the plans are the same on any machine."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -106,3 +107,16 @@ def test_frames_keep_off_agents_that_are_being_measured(cluster, profiler):
         assert session.run(FEED)[1].bytes_sent
         profiler.measuring = True
         assert not session.run(FEED)[1].bytes_sent
+
+
+def test_a_slow_plan_is_noticed_although_every_frame_overlaps_another(monkeypatch, caplog):
+    monkeypatch.setattr(plan_manager, "time_graph", lambda *_: 0.05)
+    monkeypatch.setattr(replanning, "UNSTEADY", 2)
+    with SimulatedCluster(2, faults=["0:delay=0.2", "1:delay=0.2"]) as slow:
+        wait_until_ready(slow.fleet, [0, 1])
+        with start(slow, MadeUpProfiler(slow)) as session, ThreadPoolExecutor(4) as clients:
+            assert session.plan.agent_indices
+            reports = [report for _, report in clients.map(session.run, [FEED] * 16)]
+            assert session.plan is None
+    assert "the gateway works alone for now" in caplog.text
+    assert reports[0].bytes_sent and not reports[-1].bytes_sent
