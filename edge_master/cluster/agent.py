@@ -84,10 +84,13 @@ class RemoteAgent:
     def end_task(self, task: PendingTask, now: float, *, succeeded: bool) -> None:
         """Record that the agent no longer holds this task."""
         del self.tasks[task.key]
+        if task.round.probing:
+            return
         stalled = not succeeded or now >= task.stalled_at
         self.apply(AgentEvent.LATE if stalled or self.overdue(now) else AgentEvent.ON_TIME)
         self.stalls.add(now, stalled=stalled)
 
     def stall_rate(self, now: float) -> float:
         """Return the fraction of its recent tasks that stalled or were lost. A stall counts while it lasts."""
-        return self.stalls.rate(now, stalling=any(task.stalled_at <= now for task in self.tasks.values()))
+        stalling = any(task.stalled_at <= now and not task.round.probing for task in self.tasks.values())
+        return self.stalls.rate(now, stalling=stalling)

@@ -120,8 +120,8 @@ class Fleet:
         with self._lock:
             self._dispatcher.queue.link_rate = bytes_per_second
 
-    def open_round(self) -> RoundHandle:
-        return RoundHandle(next(self._round_numbers), self.clock.now())
+    def open_round(self, *, probing: bool = False) -> RoundHandle:
+        return RoundHandle(next(self._round_numbers), self.clock.now(), probing)
 
     def view(self, round_: RoundHandle, agent_indices: Sequence[int]) -> RoundView:
         """Return the round's new arrivals, and the state of these agents at the same moment."""

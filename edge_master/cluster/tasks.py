@@ -17,6 +17,7 @@ class RoundHandle:
 
     number: int
     opened_at: float
+    probing: bool = False  # Its tasks are the profiler's. They take unknown times, so none counts as a stall.
     arrivals: list[Arrival] = field(default_factory=list)
     bytes_sent: int = 0
     bytes_received: int = 0

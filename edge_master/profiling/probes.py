@@ -48,7 +48,7 @@ def probe_round(
     """
     clock = fleet.clock
     fleet.wait_until(lambda agents: not any(agents[index].pending_tasks for index in inputs), 1.0)
-    round_, submitted = fleet.open_round(), 0
+    round_, submitted = fleet.open_round(probing=True), 0
     arrivals: list[Arrival] = []
     try:
         with clock.working():
