@@ -44,9 +44,11 @@ class PlanLease:
 class FixedPlanManager:
     """Keeps one program, for every input size and every state of the cluster."""
 
-    def __init__(self, model: Model, context: SessionContext, whole_model: LocalGraph) -> None:
+    def __init__(self, model: Model, context: SessionContext, whole_model: LocalGraph, profiler: Profiler) -> None:
         plan = fixed_plan(model, context.options, len(context.fleet.addresses))
         self._program = Program(model, {}, plan, context, whole_model)
+        if plan.agent_indices:
+            profiler.pace_sends()
         self._program.deploy()
 
     @property

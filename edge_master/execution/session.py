@@ -64,7 +64,7 @@ class Session:
                 model, self._context, self._whole_model, cluster.profiler, memory_fraction
             )
         else:
-            self._plans = FixedPlanManager(model, self._context, self._whole_model)
+            self._plans = FixedPlanManager(model, self._context, self._whole_model, cluster.profiler)
 
     @property
     def plan(self) -> Plan | None:

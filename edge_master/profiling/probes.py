@@ -19,8 +19,8 @@ class Timing(NamedTuple):
 
 
 @contextmanager
-def deployed(fleet: Fleet, agent_indices: Sequence[int], *graphs: Subgraph) -> Iterator[None]:
-    """Keep these subgraphs on these agents for the block. It waits for the usable agents to load them."""
+def deployed(fleet: Fleet, agent_indices: Sequence[int], *graphs: Subgraph, seconds: float = 30) -> Iterator[None]:
+    """Keep these subgraphs on these agents for the block. It waits up to `seconds` for usable agents to load them."""
     digests, owner = {graph.digest for graph in graphs}, object()
 
     def all_loaded(agents: Sequence[AgentSnapshot]) -> bool:
@@ -28,7 +28,7 @@ def deployed(fleet: Fleet, agent_indices: Sequence[int], *graphs: Subgraph) -> I
 
     fleet.deploy(owner, dict.fromkeys(agent_indices, graphs))
     try:
-        fleet.wait_until(all_loaded, 30)
+        fleet.wait_until(all_loaded, seconds)
         yield
     finally:
         fleet.withdraw(owner)

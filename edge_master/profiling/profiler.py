@@ -70,6 +70,16 @@ class Profiler:
             }
             return replace(self._costs, agents=agents, absent=len(fleet.addresses) - len(agents))
 
+    def pace_sends(self) -> None:
+        """Give the fleet the link's rate, if it has none yet. This is all that a fixed plan needs measured."""
+        fleet = self._fleet
+        with self._lock:
+            usable = [agent.index for agent in fleet.snapshot() if agent.state.usable]
+            if fleet.link_rate < math.inf or len(usable) < 2:  # With one agent there are no turns to take.
+                return
+            with deployed(fleet, usable, self._link.graph, seconds=1.0):
+                fleet.set_link_rate(self._link.send_rate(usable) or math.inf)
+
     def _responsive(self, agent_indices: list[int]) -> list[int]:
         """Return those of these agents that could be measured now. Finding out disturbs no other agent."""
         with deployed(self._fleet, agent_indices, self._link.graph):

@@ -1,13 +1,18 @@
+import math
 import os
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from edge_master.profiling import cache
+from edge_master.profiling.microbenchmarks import link_probe
+from edge_master.profiling.probes import deployed, probe_round
 from edge_master.profiling.profiler import Profiler
 from edge_master.sim.cluster import SimulatedCluster
+from edge_master.sim.devices import LINKS
 from tests.support.costs import made_up_costs
-from tests.support.streams import wait_until_ready
+from tests.support.streams import Stream, wait_until_ready
 
 
 @pytest.fixture(scope="module")
@@ -49,3 +54,26 @@ def test_a_damaged_file_or_another_format_is_ignored(cluster, stored, old, new):
     assert cache.read_costs(cluster.fleet) == made_up_costs(1)
     stored.write_text(stored.read_text().replace(old, new))
     assert cache.read_costs(cluster.fleet) is None
+
+
+def test_probes_that_take_long_are_no_stalls():
+    with SimulatedCluster(1, faults=["0:delay=1"]) as slow:
+        wait_until_ready(slow.fleet, [0])
+        with deployed(slow.fleet, [0], graph := link_probe()):
+            for _ in range(2):
+                assert probe_round(slow.fleet, graph, {0: [np.ones(1, np.float32)]})[0].waited >= 1
+        (agent,) = slow.fleet.snapshot()
+    assert agent.stall_rate == 0 and agent.state.trusted
+
+
+def test_a_plan_that_needs_no_measurements_still_paces_its_sends():
+    with SimulatedCluster(3, faults=["2:delay=60"], link="100m") as paced:
+        wait_until_ready(paced.fleet, range(3))
+        with Stream(paced, plan="every-conv", tolerate=1) as stream:
+            assert paced.fleet.link_rate < 2 * LINKS["100m"].rate
+            stream.until(lambda report: report.remote_fraction == 1)
+
+
+def test_sends_are_not_paced_at_a_guess_when_no_agent_could_be_measured():
+    with SimulatedCluster(2, faults=["0:deaf", "1:deaf"]) as deaf, Stream(deaf, plan="every-conv"):
+        assert deaf.fleet.link_rate == math.inf
