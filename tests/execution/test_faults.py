@@ -4,6 +4,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -15,7 +16,7 @@ from edge_master.cluster.roster import make_roster
 from edge_master.execution.handle import ClusterHandle
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.processes import Simulation
-from tests.support.agent_client import ROOT, AgentProcess, wait_for
+from tests.support.agent_client import PATIENCE, ROOT, AgentProcess, wait_for
 from tests.support.relay import Relay
 from tests.support.streams import Stream, stream_to, wait_until_ready
 
@@ -79,15 +80,23 @@ def test_with_no_tolerance_the_gateway_makes_up_for_a_faulty_agent(fault):
 
 
 def test_several_gateways_share_the_agents(pair):
+    together = threading.Barrier(3, timeout=PATIENCE)
+
     def gateway(seed):
         with (
             ClusterHandle.connect(make_roster(pair.addresses)) as cluster,
             Stream(cluster, seed=seed, tolerate=0) as stream,
         ):
-            return [stream.until(all_remote) for _ in range(40)]
+            stream.until(all_remote)
+            served_by_both = 0
+            for _ in range(40):
+                together.wait()  # Each frame competes with one of each other gateway.
+                report = stream.frame()
+                served_by_both += all_remote(report) and set(report.wins) == set(pair.addresses)
+            return served_by_both
 
     with ThreadPoolExecutor(3) as pool:
-        assert [len(reports) for reports in pool.map(gateway, range(3))] == [40] * 3
+        assert min(pool.map(gateway, range(3))) >= 36
 
 
 def test_a_power_cut_closes_nothing_and_the_agent_still_rejoins(pair):
