@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from edge_master.cli.logs import show_debug_log
 from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 ModelFlag = Annotated[
     str, Option("--model", metavar="MODEL", help="An .onnx file, or resnet18, resnet50, lenet5, alexnet or vgg16.")
 ]
+VerboseFlag = Annotated[bool, Option("--verbose", help="Log every round, agent state and change of plan.")]
 ShapeFlag = Annotated[
     list[str] | None,
     Option("--shape", metavar="[NAME=]1x3x224x224", help="The size of an input whose axes are dynamic. Repeat it."),
@@ -154,13 +156,15 @@ def input_shapes(model: "Model", given: Sequence[str] | None) -> "dict[str, Shap
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Return the command as Typer must see it, with the fields of each dataclass parameter as flags of their own."""
+    """Return the command as Typer must see it: each dataclass parameter becomes its fields, and --verbose is added."""
     parameters = inspect.signature(command).parameters
     groups = {name: item.annotation for name, item in parameters.items() if is_dataclass(item.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
 
     @functools.wraps(command)
-    def gathered(**values: Any) -> None:
+    def gathered(*, verbose: bool, **values: Any) -> None:
+        if verbose:
+            show_debug_log()
         made = {name: group(**{key: values.pop(key) for key in members[name]}) for name, group in groups.items()}  # type: ignore[operator]
         command(**values, **made)
 
@@ -169,6 +173,7 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
         for name, item in parameters.items()
         for each in (members[name].values() if name in groups else [item])
     ]
+    flat.append(inspect.Parameter("verbose", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=VerboseFlag))
     gathered.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     gathered.__annotations__ = {each.name: each.annotation for each in flat}
     return gathered

@@ -2,7 +2,6 @@
 
 import ctypes
 import io
-import logging
 import signal
 import sys
 from contextlib import suppress
@@ -12,9 +11,10 @@ import typer
 
 from edge_master import __version__
 from edge_master.cli import bench, bundle, discover, experiment, export, keys, plan, provision, run, serve, status
-from edge_master.cli.flags import spread
+from edge_master.cli.flags import VerboseFlag, spread
+from edge_master.cli.logs import log_to_stderr, show_debug_log
 from edge_master.cli.signals import discard_stdout
-from edge_master.errors import FcdccError, printable
+from edge_master.errors import FcdccError
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -44,20 +44,15 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+    verbose: VerboseFlag = False,
 ) -> None:
     """Run one CNN across a few small devices, on time even when some stall or die."""
-
-
-class _Notices(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        with suppress(OSError):
-            print(printable(record.getMessage(), 2000), file=sys.stderr, flush=True)
+    if verbose:
+        show_debug_log()
 
 
 def main() -> NoReturn:
-    log = logging.getLogger("edge_master")
-    log.addHandler(_Notices())
-    log.setLevel(logging.INFO)
+    log = log_to_stderr()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
