@@ -21,7 +21,7 @@ from edge_master.vision.processor import Processor
 
 log = logging.getLogger(__name__)
 
-Answer: TypeAlias = tuple[dict[str, Any], FrameReport]
+FrameOutputs: TypeAlias = tuple[dict[str, Any], FrameReport]
 
 HISTORY = 240
 STUCK_SECONDS = 120.0  # far past every deadline of a round, and past the planning that a first frame may wait for
@@ -94,7 +94,7 @@ class Service:
         with self._lock:
             return {name: queue.served for name, queue in self._queues.items()}
 
-    def submit(self, name: str, feed: Mapping[str, Any]) -> Future[Answer]:
+    def submit(self, name: str, feed: Mapping[str, Any]) -> Future[FrameOutputs]:
         """Never waits. Raises Busy, or KeyError for a model that is not served.
 
         The future fails with InputError if the feed does not suit the model. Cancelling it before it has started
@@ -211,8 +211,8 @@ class _Queue:
     def __init__(self, served: Served, record: Callable[[Finished], None]) -> None:
         self.served, self._record = served, record
         self._changed = threading.Condition()
-        self._waiting: dict[Future[Answer], Mapping[str, Any]] = {}
-        self._running: dict[Future[Answer], float] = {}
+        self._waiting: dict[Future[FrameOutputs], Mapping[str, Any]] = {}
+        self._running: dict[Future[FrameOutputs], float] = {}
         self._closed = False
         self._threads = [
             threading.Thread(target=self._work, name="fcdcc-frame") for _ in range(served.session.concurrency)
@@ -220,8 +220,8 @@ class _Queue:
         for thread in self._threads:
             thread.start()
 
-    def put(self, feed: Mapping[str, Any]) -> Future[Answer]:
-        future: Future[Answer] = Future()
+    def put(self, feed: Mapping[str, Any]) -> Future[FrameOutputs]:
+        future: Future[FrameOutputs] = Future()
         future.add_done_callback(self._withdraw)
         with self._changed:
             self._waiting[future] = feed
@@ -244,7 +244,7 @@ class _Queue:
             thread.join()
         self.served.session.close()
 
-    def _withdraw(self, future: Future[Answer]) -> None:
+    def _withdraw(self, future: Future[FrameOutputs]) -> None:
         with self._changed:
             if self._waiting.pop(future, None) is not None:
                 future.set_running_or_notify_cancel()  # only this wakes a caller of concurrent.futures.wait
