@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from edge_master.coding import decoding, encoding, geometry
 from edge_master.coding.arithmetic import CHUNK_VALUES, ScaledTensor, quiet
 from edge_master.coding.codes import Code
 from edge_master.coding.merging import OutputBlock, place, unmix
-from edge_master.coding.terms import Array, Axis, Window, Wire
+from edge_master.coding.terms import Array, Axis, Shape, Window, Wire
 from edge_master.coding.verify import CheckKey, discrepancy, make_check_key
-from edge_master.coding.wire import WIRE_TYPES, NotFinite, WrongResult, check_tensor
+from edge_master.coding.wire import NotFinite, WrongResult, check_tensor
 from edge_master.errors import InputError, OptionError
 
 
@@ -20,12 +21,14 @@ class FailedCheck(WrongResult):
 
 
 class LayerCodec:
-    """The part that lasts from frame to frame. It keeps `weight` without a copy, and threads may share it.
+    """The coded filters and decoding rules of one layer, which last from frame to frame. `start` begins a round.
 
-    `weight` is float32 (filters, channels / groups, height, width). `rectify` applies ReLU to the output.
-    `seed` fixes the secret of `verify`, for tests. Without `guard`, any `needed` results are decoded, however much
-    that magnifies their rounding. The f64 wire takes float64 for float32 throughout, with no guard and no `verify`.
+    `weight` is float32 (filters, channels / groups, height, width), and is kept without a copy. `verify` checks each
+    result against its share, and `seed` fixes the secret of that check, for tests. `rectify` applies ReLU to the
+    output. Several threads may use one codec.
     """
+
+    dtype: np.dtype[Any] = np.dtype(np.float32)  # of the input and the output
 
     def __init__(
         self,
@@ -38,19 +41,15 @@ class LayerCodec:
         verify: bool = False,
         *,
         rectify: bool = False,
-        guard: bool = True,
         seed: int | None = None,
     ) -> None:
         if window.groups > 1 and code.split.groups * code.groups_each > 1:
             raise OptionError(f"a grouped convolution cannot use the split {code.split}; cut its input alone")
-        if wire == "f64" and (guard or verify):
-            raise OptionError("the f64 wire has no conditioning guard and no check of results; turn both off")
         self.weight, self.bias, self.window = weight, bias, window
         self.code, self.axis, self.wire, self.verify = code, axis, wire, verify
         self.agent_window = geometry.agent_window(window, code.split, axis)
         self._group_size = geometry.group_size(len(weight), code.split)
-        self.rectify, self.guard = rectify, guard
-        self._dtype = np.promote_types(WIRE_TYPES[wire], np.float32)
+        self.rectify = rectify
         self._seed = seed
         self._check_keys: dict[Hashable, CheckKey] = {}
 
@@ -82,11 +81,23 @@ class LayerCodec:
     def start(self, x: Array) -> "Exchange":
         """Begin a round on float32 (batch, channels, height, width), which must not change until the round ends."""
         channels = self.weight.shape[1] * self.window.groups
-        if x.dtype != self._dtype or x.ndim != 4 or x.shape[1] != channels:
+        if x.dtype != self.dtype or x.ndim != 4 or x.shape[1] != channels:
             raise InputError(
-                f"a layer that takes {channels} {self._dtype} channels got {x.dtype} {x.shape}; check the input"
+                f"a layer that takes {channels} {self.dtype} channels got {x.dtype} {x.shape}; check the input"
             )
         return Exchange(self, x)
+
+    def missing_blocks(self, held: frozenset[int], blocks: frozenset[int]) -> tuple[int, ...]:
+        """Return the true blocks that must be added to these shares and blocks before they decode accurately."""
+        return decoding.missing_blocks(self.code, self.wire, held, blocks)
+
+    def decoder(self, held: frozenset[int], blocks: frozenset[int]) -> Array:
+        """Return the matrix from the pieces of these shares, and then these blocks, to every true block."""
+        return decoding.decoder(self.code, held, blocks)
+
+    def check_arrays(self, arrays: Sequence[Array], shape: Shape) -> None:
+        """Raise WrongResult unless a result's arrays carry a finite tensor of this shape."""
+        check_tensor(arrays, self.wire, shape)
 
     @cached_property
     def _sizes(self) -> Array | None:
@@ -154,9 +165,7 @@ class Exchange:
 
     def missing(self, held: frozenset[int], blocks: frozenset[int] = frozenset()) -> tuple[int, ...]:
         """Return the true blocks still needed if these shares and blocks were at hand. Empty means decodable."""
-        if not self._codec.guard:
-            return decoding.unguarded_missing(self._code, held, blocks)
-        return decoding.missing_blocks(self._code, self._codec.wire, held, blocks)
+        return self._codec.missing_blocks(held, blocks)
 
     def block_input(self, block: int) -> Array:
         """Return the float32 slab of a true block, to be convolved with its `block_filters` under `agent_window`."""
@@ -209,8 +218,7 @@ class Exchange:
             raise RuntimeError(f"the round was finished without blocks {missing}")
         pieces = [piece for share in sorted(held) for piece in self._results[share]]
         pieces += [self._gateway_blocks[block] for block in sorted(own)]
-        decoder = decoding.decoder if self._codec.guard else decoding.unguarded_decoder
-        weights = decoder(code, held, own)[wanted]
+        weights = self._codec.decoder(held, own)[wanted]
         if (sizes := self._codec._sizes) is not None:
             # Decode at the common size, which mixed filters have already, and return each channel to its own.
             groups = [group for share in sorted(held) for group in code.plain_groups[share] * code.slabs_each]
@@ -230,7 +238,7 @@ class Exchange:
     def _check(self, share: int, arrays: tuple[Array, ...]) -> None:
         batch, each, height, width = self._partition.block_shape
         shape = (self._code.slabs_each * batch, self._code.groups_each * each, height, width)
-        check_tensor(arrays, self._codec.wire, shape)
+        self._codec.check_arrays(arrays, shape)
         if self._codec.verify:
             excess = discrepancy(self._codec._check_key(share), self.share(share), arrays)
             if not np.isfinite(excess):

@@ -24,7 +24,7 @@ _UNKNOWN_VARIANCE = 1e8
 
 def noise_gain(code: Code, held: frozenset[int], blocks: frozenset[int] = frozenset()) -> float:
     """Return the largest row norm of the least-squares decoder of unit rows, or inf if a block is undetermined."""
-    rows, _ = _unit_rows(code, held, blocks)
+    rows, _ = unit_rows(code, held, blocks)
     if len(rows) < rows.shape[1]:
         return math.inf
     _, values, vectors = np.linalg.svd(rows, full_matrices=False)
@@ -39,7 +39,7 @@ def missing_blocks(code: Code, wire: Wire, held: frozenset[int], blocks: frozens
 
     They are chosen greedily, the one with the largest variance first.
     """
-    rows, _ = _unit_rows(code, held, blocks)
+    rows, _ = unit_rows(code, held, blocks)
     covariance = _covariance(rows)
     chosen: list[int] = []
     while True:
@@ -56,7 +56,7 @@ def decoder(code: Code, held: frozenset[int], blocks: frozenset[int]) -> Array:
 
     Its columns are the pieces of the held shares, then the gateway's blocks, each in rising order.
     """
-    rows, norms = _unit_rows(code, held, blocks)
+    rows, norms = unit_rows(code, held, blocks)
     matrix = product(_covariance(rows), rows.T)
     # One Newton step removes the slight pull towards zero that a finite unknown variance has.
     matrix = 2 * matrix - product(product(matrix, rows), matrix)
@@ -65,20 +65,12 @@ def decoder(code: Code, held: frozenset[int], blocks: frozenset[int]) -> Array:
     return weights
 
 
-def unguarded_missing(code: Code, held: frozenset[int], blocks: frozenset[int]) -> tuple[int, ...]:
-    """The paper's rule: any `needed` shares will do, whatever their gain, and fewer are of no use."""
-    if len(held) >= code.needed:
-        return ()
-    return tuple(block for block in range(math.prod(code.split)) if block not in blocks)
-
-
-def unguarded_decoder(code: Code, held: frozenset[int], blocks: frozenset[int]) -> Array:
-    """Like `decoder`, in float64 and at any gain: the plain inverse, or least squares if there are pieces to spare."""
-    rows, norms = _unit_rows(code, held, blocks)
-    # LAPACK makes A·inverse accurate, and decoding needs inverse·A, which can be worse by the condition number.
-    inverse = np.linalg.inv(rows.T).T if len(rows) == rows.shape[1] else np.linalg.pinv(rows, rcond=0)
-    weights: Array = inverse / norms
-    return weights
+def unit_rows(code: Code, held: frozenset[int], blocks: frozenset[int]) -> tuple[Array, Array]:
+    """Return the (piece, true block) weights of the pieces at hand, scaled to unit norm, and their norms."""
+    count = math.prod(code.split)
+    rows = np.vstack([code.block_weights[sorted(held)].reshape(-1, count), np.eye(count)[sorted(blocks)]])
+    norms = np.linalg.norm(rows, axis=1)
+    return rows / norms[:, None], norms
 
 
 def _covariance(rows: Array) -> Array:
@@ -94,11 +86,3 @@ def _observe(covariance: Array, row: Array) -> None:
     correction = np.einsum("ij,j->i", covariance, row)
     correction /= math.sqrt(1 + correction @ row)
     covariance -= np.outer(correction, correction)
-
-
-def _unit_rows(code: Code, held: frozenset[int], blocks: frozenset[int]) -> tuple[Array, Array]:
-    """Return the (piece, true block) weights of the pieces at hand, scaled to unit norm, and their norms."""
-    count = math.prod(code.split)
-    rows = np.vstack([code.block_weights[sorted(held)].reshape(-1, count), np.eye(count)[sorted(blocks)]])
-    norms = np.linalg.norm(rows, axis=1)
-    return rows / norms[:, None], norms

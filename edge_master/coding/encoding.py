@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from edge_master.coding.arithmetic import ScaledTensor, chunks, mixtures, product, quantise
 from edge_master.coding.geometry import LayerPartition, SlabSource
 from edge_master.coding.terms import Array, Shape, Wire
-from edge_master.coding.wire import WIRE_TYPES, quantise_into
+from edge_master.coding.wire import quantise_into
 
 
 def plain_slab(x: Array, partition: LayerPartition, slab: int) -> Array:
@@ -40,7 +41,7 @@ def mix_input(x: Array, partition: LayerPartition, weights: Array, wire: Wire) -
         (chunk, product(rows, _gather(x[:, chunk], partition, range(slabs)).reshape(slabs, -1)))
         for chunk in chunks(channels, max(rows.shape) * batch * height * width)
     )
-    return _tasks(parts, (shares, each * batch, channels, height, width), wire)
+    return _tasks(parts, (shares, each * batch, channels, height, width), np.int16 if wire == "i16" else x.dtype)
 
 
 def mix_quantised(slabs: Sequence[ScaledTensor], weights: Array) -> list[tuple[Array, ...]]:
@@ -50,7 +51,7 @@ def mix_quantised(slabs: Sequence[ScaledTensor], weights: Array) -> list[tuple[A
     """
     shares, each, _ = weights.shape
     batch, *sizes = slabs[0].values.shape
-    return _tasks(mixtures(weights.reshape(shares * each, -1), slabs), (shares, each * batch, *sizes), "i16")
+    return _tasks(mixtures(weights.reshape(shares * each, -1), slabs), (shares, each * batch, *sizes), np.int16)
 
 
 def filter_sizes(weight: Array, count: int) -> Array:
@@ -80,18 +81,19 @@ def mix_filters(weight: Array, factors: Array) -> Array:
     return out
 
 
-def _tasks(parts: Iterable[tuple[slice, Array]], shape: Shape, wire: Wire) -> list[tuple[Array, ...]]:
+def _tasks(parts: Iterable[tuple[slice, Array]], shape: Shape, dtype: DTypeLike) -> list[tuple[Array, ...]]:
     """Fill arrays of (share, batch, channels, height, width) from runs of channels, which are overwritten."""
-    out = np.empty(shape, WIRE_TYPES[wire])
+    out = np.empty(shape, dtype)
+    quantised = out.dtype == np.int16
     scales = np.empty((shape[0], shape[2]), np.float32)
     for chunk, part in parts:
         target = out[:, :, chunk]
         values = part.reshape(target.shape)
-        if wire == "i16":
+        if quantised:
             scales[:, chunk] = quantise(values, target, values)
         else:
             target[...] = values
-    return list(zip(out, scales, strict=True)) if wire == "i16" else [(slabs,) for slabs in out]
+    return list(zip(out, scales, strict=True)) if quantised else [(slabs,) for slabs in out]
 
 
 def _gather(x: Array, partition: LayerPartition, slabs: Sequence[int]) -> Array:

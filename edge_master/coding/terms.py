@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
-Wire: TypeAlias = Literal["f32", "i16", "f64"]  # "f64" is for the paper's experiments alone
+Wire: TypeAlias = Literal["f32", "i16"]
 Axis: TypeAlias = Literal[2, 3]  # height or width of a (batch, channels, height, width) tensor
 
 

@@ -1,6 +1,6 @@
 """Tensors on the wire: float32 as they are, or int16 with a scale for each channel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ from edge_master.coding.merging import OutputBlock, place
 from edge_master.coding.terms import Array, Shape, Wire
 
 ArraySpec = tuple[np.dtype[Any], Shape]
-
-WIRE_TYPES: Mapping[Wire, np.dtype[Any]] = {"f32": np.dtype("f4"), "i16": np.dtype("i2"), "f64": np.dtype("f8")}
 
 
 class WrongResult(Exception):
@@ -54,8 +52,8 @@ def from_wire(arrays: Sequence[Array], wire: Wire, out: Array) -> None:
 
 def check_tensor(arrays: Sequence[Array], wire: Wire, shape: Shape) -> None:
     """Raise WrongResult unless the arrays carry a finite tensor of this shape."""
-    if wire != "i16":
-        check_result(arrays, [(WIRE_TYPES[wire], shape)])
+    if wire == "f32":
+        check_result(arrays, [(np.dtype(np.float32), shape)])
         return
     check_result(arrays, [(np.dtype(np.int16), shape), (np.dtype(np.float32), shape[1:2])])
     if np.abs(arrays[1]).max(initial=0) > np.finfo(np.float32).max / (LEVELS + 1):

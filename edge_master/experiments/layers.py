@@ -7,8 +7,7 @@ from contextlib import closing
 from matplotlib.figure import Figure
 
 from edge_master.coding.codes import make_code
-from edge_master.coding.terms import Split, Wire
-from edge_master.coding.wire import WIRE_TYPES
+from edge_master.coding.terms import Split
 from edge_master.execution.handle import ClusterHandle
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions, mean_squared_error
@@ -17,7 +16,7 @@ from edge_master.experiments.rounds import LayerRun, one_node, simulated
 log = logging.getLogger(__name__)
 
 AGENTS, SPLIT = 18, Split(2, 32)
-WIRES: tuple[Wire, ...] = ("f64", "f32")
+DTYPES = ("float64", "float32")
 # The paper's seconds on one node, seconds with FCDCC, MSE and milliseconds of decoding, for each layer in order.
 PAPER: dict[str, list[tuple[float | None, ...]]] = {
     "lenet5": [(0.256, 0.016, 1.10e-30, 0.275), (0.404, 0.017, 3.57e-29, 0.298)],
@@ -46,24 +45,24 @@ _PAPER_COLUMNS = ("paper_one_node_s", "paper_fcdcc_s", "paper_mse", "paper_decod
 def run(quick: bool) -> Findings:
     with simulated(AGENTS, emulated=True) as cluster:
         rows = [
-            {**measure(cluster, layer, wire), **dict(zip(_PAPER_COLUMNS, paper, strict=True))}
+            {**measure(cluster, layer, dtype), **dict(zip(_PAPER_COLUMNS, paper, strict=True))}
             for model in (MODELS[:1] if quick else MODELS)
             for layer, paper in zip(convolutions(model), PAPER[model], strict=True)
-            for wire in WIRES
+            for dtype in DTYPES
         ]
     return Findings("emulated", rows, _plot(rows, cluster.label))
 
 
-def measure(cluster: ClusterHandle, layer: Layer, wire: Wire) -> Row:
-    log.info("%s %s in %s", layer.model, layer.name, WIRE_TYPES[wire])
+def measure(cluster: ClusterHandle, layer: Layer, dtype: str) -> Row:
+    log.info("%s %s in %s", layer.model, layer.name, dtype)
     code = make_code("crme", AGENTS, SPLIT)
-    alone = one_node(layer, wire, cluster.fleet.clock)
-    with closing(LayerRun(cluster, layer, code, wire)) as trial:
-        coded, share = trial.fastest_round(), trial.one_share()
+    alone = one_node(layer, dtype, cluster.fleet.clock)
+    with closing(LayerRun(cluster, layer, code, dtype)) as layer_run:
+        coded, share = layer_run.fastest_round(), layer_run.one_share()
     return {
         "model": layer.model,
         "layer": layer.name,
-        "dtype": WIRE_TYPES[wire].name,
+        "dtype": dtype,
         "n": AGENTS,
         "delta": code.needed,
         "k_a": SPLIT.slabs,
@@ -88,7 +87,7 @@ def _plot(rows: Sequence[Row], label: str) -> Figure:
         ("agent_ms", "one agent's convolutions", "^"),
         ("decode_ms", "decoding", "x"),
     )
-    for axes, dtype, colour in zip(timings, ("float64", "float32"), ("C4", "C5"), strict=True):
+    for axes, dtype, colour in zip(timings, DTYPES, ("C4", "C5"), strict=True):
         for key, name, marker in series:
             axes.semilogy(names, column(rows, key, dtype=dtype), marker, label=name)
         axes.set_ylabel(f"ms in {dtype}")

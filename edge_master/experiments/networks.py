@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from edge_master.coding.codes import Code, make_code, splits_for
 from edge_master.coding.geometry import output_shape
-from edge_master.coding.terms import Array, Shape, Window, Wire
-from edge_master.coding.wire import WIRE_TYPES
+from edge_master.coding.terms import Array, Shape, Window
 from edge_master.planning.paper import best_split
 from edge_master.zoo.card import Chain, card_paths, read_card
 
@@ -31,12 +31,12 @@ class Layer:
     def output_shape(self) -> Shape:
         return output_shape(self.window, self.input_shape, self.filters)
 
-    def operands(self, wire: Wire) -> tuple[Array, Array]:
+    def operands(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Return a standard normal input and He-scaled normal filters, which give outputs a variance of about 2."""
         random = np.random.default_rng(0)
         x = random.standard_normal(self.input_shape)
         weight = random.normal(0, math.sqrt(2 / math.prod(self.weight_shape[1:])), self.weight_shape)
-        return x.astype(WIRE_TYPES[wire]), weight.astype(WIRE_TYPES[wire])
+        return x.astype(dtype), weight.astype(dtype)
 
     def cheapest_crme(self, agents: int, needed: int) -> Code:
         """Return the CRME code whose split the paper's cost model prefers, among those no finer than the layer."""

@@ -9,17 +9,17 @@ from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import LocalGraph
 from edge_master.cluster.snapshots import AgentSnapshot
-from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code
-from edge_master.coding.terms import Array, Wire
+from edge_master.coding.terms import Array
 from edge_master.errors import ClusterError
 from edge_master.execution.context import SessionContext
 from edge_master.execution.deadlines import StragglerPolicy
 from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.report import FrameReport
-from edge_master.execution.steps.coded import CodedExecutor
+from edge_master.execution.steps.coded import CodedExecutor, make_codec
 from edge_master.experiments.baselines import WaitForStragglers
 from edge_master.experiments.networks import Layer
+from edge_master.experiments.paper_codec import PaperCodec
 from edge_master.graph.linear import Linear
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
@@ -62,16 +62,17 @@ class LayerRun:
 
     As in the paper, a round takes the first `needed` results, whichever they are and however long they take. With
     `fallback` it is the product's round: the gateway guards the conditioning, and computes what is late.
+    `dtype` is "float32", or without `fallback` also "float64".
     """
 
-    def __init__(self, cluster: ClusterHandle, layer: Layer, code: Code, wire: Wire, *, fallback: bool = False) -> None:
+    def __init__(self, cluster: ClusterHandle, layer: Layer, code: Code, dtype: str, *, fallback: bool = False) -> None:
         fleet = self._fleet = cluster.fleet
-        self._x, weight = layer.operands(wire)
+        self._x, weight = layer.operands(dtype)
         linear = Linear(0, layer.name, "x", "y", False, weight, None, layer.window)
-        step = CodedStep(linear.nodes, "", linear, code, 2, wire, tuple(range(code.agents)))
-        options = Options(code.agents - code.needed, "every-conv", wire=wire)
+        step = CodedStep(linear.nodes, "", linear, code, 2, "f32", tuple(range(code.agents)))
+        options = Options(code.agents - code.needed, "every-conv")
         self._context = SessionContext(fleet, options, StragglerPolicy() if fallback else WaitForStragglers())
-        self._codec = LayerCodec(weight, None, layer.window, code, 2, wire, guard=fallback)
+        self._codec = make_codec(step) if fallback else PaperCodec(weight, layer.window, code)
         self._executor = CodedExecutor(step, self._context, self._codec)
         fleet.deploy(self, self._executor.graphs)
         digests = {index: graph.digest for index, (graph,) in self._executor.graphs.items()}
@@ -116,10 +117,10 @@ class LayerRun:
         self._context.close()
 
 
-def one_node(layer: Layer, wire: Wire, clock: Clock) -> Timed:
+def one_node(layer: Layer, dtype: str, clock: Clock) -> Timed:
     """Time the whole layer on the gateway, uncut."""
-    x, weight = layer.operands(wire)
-    return _alone(share_graph(weight, layer.window, dense=False, wire=wire, named=False), x, clock)
+    x, weight = layer.operands(dtype)
+    return _alone(share_graph(weight, layer.window, dense=False, wire="f32", named=False), x, clock)
 
 
 def _alone(subgraph: Subgraph, x: Array, clock: Clock) -> Timed:

@@ -21,7 +21,7 @@ def run(quick: bool) -> Findings:
     sizes = (8, 12) if quick else range(8, 37, 4)
     layers = convolutions("alexnet")[: 1 if quick else None]
     with simulated(max(sizes), emulated=True) as cluster:
-        alone = {layer: one_node(layer, "f32", cluster.fleet.clock) for layer in layers}
+        alone = {layer: one_node(layer, "float32", cluster.fleet.clock) for layer in layers}
         rows = [_measure(cluster, agents, alone) for agents in sizes]
     return Findings("emulated", rows, _plot(rows, cluster.label))
 
@@ -32,9 +32,9 @@ def _measure(cluster: ClusterHandle, agents: int, alone: dict[Layer, Timed]) -> 
     codes = [layer.cheapest_crme(agents, agents - TOLERATE) for layer in alone]
     rounds, shares = [], []
     for layer, code in zip(alone, codes, strict=True):
-        with closing(LayerRun(cluster, layer, code, "f32")) as trial:
-            rounds.append(trial.fastest_round())
-            shares.append(trial.one_share())
+        with closing(LayerRun(cluster, layer, code, "float32")) as layer_run:
+            rounds.append(layer_run.fastest_round())
+            shares.append(layer_run.one_share())
     return {
         "n": agents,
         "delta": agents - TOLERATE,

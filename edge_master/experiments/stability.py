@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.local import LocalGraph
-from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code
-from edge_master.coding.terms import Array, Window, Wire
+from edge_master.coding.terms import Array, Window
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import Layer, convolutions, mean_squared_error
+from edge_master.experiments.paper_codec import PaperCodec
 from edge_master.experiments.rivals import RIVALS
 from edge_master.graph.shares import share_graph
 
@@ -68,8 +68,8 @@ def worst_and_median(code: Code, samples: int) -> tuple[Survivors, Survivors]:
 def _measure(layer: Layer, code: Code, samples: int) -> Row:
     log.info("%s with n = %d and δ = %d", code.name, code.agents, code.needed)
     worst, median = worst_and_median(code, samples)
-    worst_double, median_double = _errors(layer, code, "f64", (worst, median))
-    worst_single, median_single = _errors(layer, code, "f32", (worst, median))
+    worst_double, median_double = _errors(layer, code, "float64", (worst, median))
+    worst_single, median_single = _errors(layer, code, "float32", (worst, median))
     return {
         "code": code.name,
         "n": code.agents,
@@ -86,14 +86,14 @@ def _measure(layer: Layer, code: Code, samples: int) -> Row:
     }
 
 
-def _errors(layer: Layer, code: Code, wire: Wire, sets: Sequence[Survivors]) -> list[float]:
+def _errors(layer: Layer, code: Code, dtype: str, sets: Sequence[Survivors]) -> list[float]:
     """Return the MSE against one node when each set answers. The agents' subgraphs run in this process."""
-    x, weight = layer.operands(wire)
-    codec = LayerCodec(weight, None, layer.window, code, 2, wire, guard=False)
+    x, weight = layer.operands(dtype)
+    codec = PaperCodec(weight, layer.window, code)
     tasks = codec.start(x)
 
     def convolve(inputs: Sequence[Array], filters: Array, window: Window) -> list[Array]:
-        graph = share_graph(filters, window, dense=False, wire=wire, named=False)
+        graph = share_graph(filters, window, dense=False, wire="f32", named=False)
         return LocalGraph(lambda: graph, Clock()).run(inputs)
 
     @cache

@@ -28,33 +28,37 @@ def run(quick: bool) -> Findings:
     layers = convolutions("alexnet")[: 1 if quick else None]
     tolerate, rows = agents - needed, []
     with simulated(agents, emulated=False) as cluster:
-        expected = [one_node(layer, "f32", cluster.fleet.clock).output for layer in layers]
-        # Help goes first: the gateway would remember the long stalls of the other half, and not wait for those agents.
-        for helped in (True, False):
+        expected = [one_node(layer, "float32", cluster.fleet.clock).output for layer in layers]
+        # The fallback goes first, or the gateway would remember the other half's stalls and not wait for those agents.
+        for fallback in (True, False):
             rng = random.Random(0)  # the same stragglers in both halves
             with ExitStack() as stack:
-                trials = [
+                layer_runs = [
                     stack.enter_context(
-                        closing(LayerRun(cluster, layer, layer.cheapest_crme(agents, needed), "f32", fallback=helped))
+                        closing(
+                            LayerRun(cluster, layer, layer.cheapest_crme(agents, needed), "float32", fallback=fallback)
+                        )
                     )
                     for layer in layers
                 ]
-                for trial in trials:  # the gateway learns how long a result takes
-                    trial.fastest_round()
+                for layer_run in layer_runs:  # the gateway learns how long a result takes
+                    layer_run.fastest_round()
                 for count, delay in itertools.product(range(most + 1), delays):
-                    log.info("%d stragglers of %g s, %s help", count, delay, "with" if helped else "without")
+                    log.info("%d stragglers of %g s, %s help", count, delay, "with" if fallback else "without")
                     rounds, errors = [], []
-                    for trial, output in [*zip(trials, expected, strict=True)] * (REPEATS if count <= tolerate else 1):
+                    for layer_run, output in [*zip(layer_runs, expected, strict=True)] * (
+                        REPEATS if count <= tolerate else 1
+                    ):
                         with _stopped(cluster.simulation, rng.sample(range(agents), count), delay):
-                            rounds.append(trial.round())
-                        trial.settle()
+                            rounds.append(layer_run.round())
+                        layer_run.settle()
                         errors.append(mean_squared_error(rounds[-1].output, output))
                     rows.append(
                         {
                             "n": agents,
                             "delta": needed,
                             "gamma": tolerate,
-                            "help": helped,
+                            "help": fallback,
                             "delay_s": delay,
                             "stragglers": count,
                             "rounds": len(rounds),
@@ -91,9 +95,9 @@ def _plot(rows: Sequence[Row], label: str) -> Figure:
     figure = Figure((11, 4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     titles = ("Waiting, as in the paper", "With the gateway's help")
-    for axes, helped, title in zip(panels, (False, True), titles, strict=True):
+    for axes, fallback, title in zip(panels, (False, True), titles, strict=True):
         for delay, marker in zip(dict.fromkeys(column(rows, "delay_s")), "ox", strict=False):
-            counts, times = (column(rows, key, help=helped, delay_s=delay) for key in ("stragglers", "mean_ms"))
+            counts, times = (column(rows, key, help=fallback, delay_s=delay) for key in ("stragglers", "mean_ms"))
             axes.plot(counts, times, f"{marker}-", label=f"{delay:g} s late")
         axes.axvline(rows[0]["gamma"], color="grey", linestyle=":", label=f"γ = {rows[0]['gamma']}")
         axes.set(title=title, xlabel="stragglers", xticks=counts)

@@ -15,18 +15,18 @@ _HEADER = new_header(opset=21)
 def share_graph(filters: Array, window: Window, *, dense: bool, wire: Wire, named: bool = True) -> Subgraph:
     """Return the graph that convolves (batch, channels, height, width) with the filters, and adds no bias.
 
-    It takes any batch and size; a dense layer's height and width are 1. With i16, the input and the output are each a
-    pair (int16, scales). The bytes depend on the arguments alone, so equal filters give one graph, whatever the agent
-    or layer. `named` is as for `assemble`.
+    It works in the filters' dtype, for any batch and size; a dense layer's height and width are 1. With i16, which
+    needs float32 filters, the input and the output are each a pair (int16, scales). The bytes depend on the arguments
+    alone, so equal filters give one graph, whatever the agent or layer. `named` is as for `assemble`.
     """
     builder = GraphBuilder(_HEADER)
-    element = TensorProto.DOUBLE if wire == "f64" else TensorProto.FLOAT
-    if wire == "f64":
+    element = helper.np_dtype_to_tensor_dtype(filters.dtype)
+    if element == TensorProto.DOUBLE:
         float64_convolution(builder, "x", filters, window, output="y")
     elif dense:
-        _add_dense(builder, np.ascontiguousarray(filters, np.float32))
+        _add_dense(builder, np.ascontiguousarray(filters))
     else:
-        _add_convolution(builder, np.ascontiguousarray(filters, np.float32), window)
+        _add_convolution(builder, np.ascontiguousarray(filters), window)
     x_shape = ["batch", filters.shape[1] * window.groups, *((1, 1) if dense else ("height", "width"))]
     y_shape = ["batch", filters.shape[0], *((1, 1) if dense else ("y_height", "y_width"))]
     x, y = helper.make_tensor_value_info("x", element, x_shape), helper.make_tensor_value_info("y", element, y_shape)

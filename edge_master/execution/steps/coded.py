@@ -107,8 +107,7 @@ class CodedExecutor:
     def _block_graph(self, group: int) -> Subgraph:
         """Return the graph with which the gateway computes the plain blocks of one group of filters."""
         filters, dense = self._codec.block_filters(group), self._step.layer.dense
-        wire = "f32" if self._step.wire == "i16" else self._step.wire
-        return share_graph(filters, self._codec.agent_window, dense=dense, wire=wire, named=False)
+        return share_graph(filters, self._codec.agent_window, dense=dense, wire="f32", named=False)
 
 
 class _CodedTensors:

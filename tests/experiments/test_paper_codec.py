@@ -7,15 +7,17 @@ from edge_agent.engine import open_session, session_options
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import make_code
 from edge_master.coding.terms import Split, Window
+from edge_master.coding.wire import WrongResult
 from edge_master.errors import InputError, OptionError
+from edge_master.experiments.paper_codec import PaperCodec
 from edge_master.graph.shares import share_graph
 from tests.support.coded_layer import conv, error, normal, run_coded
 
 PADDED = Window((3, 3), pads=(1, 1, 1, 1))
 
 
-def double_conv(x, filters, window):
-    graph = share_graph(filters, window, dense=False, wire="f64")
+def float64_conv(x, filters, window):
+    graph = share_graph(filters, window, dense=False, wire="f32")
     return open_session(graph.onnx, graph.blobs, session_options(1)).run(None, {"x": x})[0]
 
 
@@ -38,7 +40,7 @@ def whole_numbers(random, *shape):
 def test_the_float64_graph_is_a_convolution(window, channels):
     random = np.random.default_rng(0)
     x, weight = whole_numbers(random, 2, channels, 20, 17), whole_numbers(random, 5, channels, *window.kernel)
-    found = double_conv(x.astype(np.float64), weight.astype(np.float64), window)
+    found = float64_conv(x.astype(np.float64), weight.astype(np.float64), window)
     np.testing.assert_array_equal(found, conv(x, weight, None, window).astype(np.float64), strict=True)
 
 
@@ -50,15 +52,15 @@ def test_float64_keeps_its_precision_through_the_codec(name, split, held):
     random = np.random.default_rng(0)
     x, weight = whole_numbers(random, 2, 3, 11, 9), whole_numbers(random, 10, 3, 3, 3)
     # Thirds and sevenths do not fit float32, so any pass through it would show.
-    codec = LayerCodec(np.float64(weight) / 7, None, PADDED, make_code(name, 6, split), 2, "f64", guard=False)
+    codec = PaperCodec(np.float64(weight) / 7, PADDED, make_code(name, 6, split))
     exchange = codec.start(np.float64(x) / 3)
     for share in held:
-        exchange.accept(share, [double_conv(*exchange.share(share), codec.filters(share), codec.agent_window)])
+        exchange.accept(share, [float64_conv(*exchange.share(share), codec.filters(share), codec.agent_window)])
     missing = exchange.missing(frozenset(held))
     assert bool(missing) == (len(held) < 4)
     for block in missing:
         filters = codec.block_filters(block % split.groups)
-        exchange.accept_block(block, double_conv(exchange.block_input(block), filters, codec.agent_window))
+        exchange.accept_block(block, float64_conv(exchange.block_input(block), filters, codec.agent_window))
     assert error(exchange.finish(), np.float64(conv(x, weight, None, PADDED)) / 21) < 1e-13
 
 
@@ -66,20 +68,19 @@ def test_without_the_guard_neighbours_are_decoded_and_break_the_contract():
     random, code = np.random.default_rng(0), make_code("crme", 32, Split(8, 12))
     x, weight = normal(random, 1, 4, 16, 8), normal(random, 24, 4, 3, 3)
     guarded, unguarded = (
-        error(
-            run_coded(LayerCodec(weight, None, PADDED, code, 2, "f32", guard=guard), x, range(24)),
-            conv(x, weight, None, PADDED),
-        )
-        for guard in (True, False)
+        error(run_coded(codec, x, range(24)), conv(x, weight, None, PADDED))
+        for codec in (LayerCodec(weight, None, PADDED, code, 2, "f32"), PaperCodec(weight, PADDED, code))
     )
     assert guarded <= 1e-4 < unguarded < 1
 
 
 def test_what_float64_cannot_do_is_refused():
     weight, code = np.ones((4, 2, 3, 3)), make_code("crme", 3, Split(4, 1))
-    with pytest.raises(OptionError, match="no conditioning guard"):
-        LayerCodec(weight, None, PADDED, code, 2, "f64")
+    with pytest.raises(InputError, match="float32 channels got float64"):
+        LayerCodec(weight, None, PADDED, code, 2, "f32").start(np.ones((1, 2, 8, 8)))
+    with pytest.raises(WrongResult, match=r"float32 .* in place of float64"):
+        PaperCodec(weight, PADDED, code).start(np.ones((1, 2, 8, 8))).accept(0, [np.ones((2, 4, 2, 8), np.float32)])
     with pytest.raises(InputError, match="float64 channels got float32"):
-        LayerCodec(weight, None, PADDED, code, 2, "f64", guard=False).start(np.ones((1, 2, 8, 8), np.float32))
+        PaperCodec(weight, PADDED, code).start(np.ones((1, 2, 8, 8), np.float32))
     with pytest.raises(OptionError, match="one group"):
-        share_graph(weight, Window((3, 3), groups=2), dense=False, wire="f64")
+        share_graph(weight, Window((3, 3), groups=2), dense=False, wire="f32")
