@@ -78,14 +78,14 @@ class LayerCodec:
         """Return a true group, filled up with zero filters."""
         return encoding.filter_run(self.weight, group * self._group_size, self._group_size)
 
-    def start(self, x: Array) -> "Exchange":
+    def start(self, x: Array) -> "RoundCodec":
         """Begin a round on float32 (batch, channels, height, width), which must not change until the round ends."""
         channels = self.weight.shape[1] * self.window.groups
         if x.dtype != self.dtype or x.ndim != 4 or x.shape[1] != channels:
             raise InputError(
                 f"a layer that takes {channels} {self.dtype} channels got {x.dtype} {x.shape}; check the input"
             )
-        return Exchange(self, x)
+        return RoundCodec(self, x)
 
     def missing_blocks(self, held: frozenset[int], blocks: frozenset[int]) -> tuple[int, ...]:
         """Return the true blocks that must be added to these shares and blocks before they decode accurately."""
@@ -121,7 +121,7 @@ class LayerCodec:
         return self._check_keys[self.filter_key(share)]
 
 
-class Exchange:
+class RoundCodec:
     """The encoder and decoder of one round: it makes the shares of one input, and the output from their results.
 
     Only one thread may use it. It keeps the arrays that it accepts, and never writes to them.

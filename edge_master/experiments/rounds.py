@@ -87,10 +87,10 @@ class LayerRun:
         clock = self._fleet.clock
         with clock.working():
             report = FrameReport(clock.now())
-            exchange = self._codec.start(self._x)
-            done = self._executor.run_round(exchange, self._x, report)
+            round_codec = self._codec.start(self._x)
+            done = self._executor.run_round(round_codec, self._x, report)
             gathered = clock.now()
-            output = exchange.finish()
+            output = round_codec.finish()
             end = clock.now()
         moved = report.bytes_sent + report.bytes_received
         return Timed(output, end - report.started, end - gathered, moved, len(done.computed))

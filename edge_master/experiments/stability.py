@@ -102,10 +102,10 @@ def _errors(layer: Layer, code: Code, dtype: str, sets: Sequence[Survivors]) -> 
 
     (expected,), errors = convolve([x], weight, layer.window), []
     for survivors in sets:
-        exchange = codec.start(x)
+        round_codec = codec.start(x)
         for share in survivors.shares:
-            exchange.accept(share, result(share))
-        errors.append(mean_squared_error(exchange.finish(), expected))
+            round_codec.accept(share, result(share))
+        errors.append(mean_squared_error(round_codec.finish(), expected))
     return errors
 
 

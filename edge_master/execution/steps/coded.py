@@ -8,7 +8,7 @@ import numpy as np
 import onnxruntime as ort
 
 from edge_master.cluster.local import LocalGraph
-from edge_master.coding.codec import Exchange, LayerCodec
+from edge_master.coding.codec import LayerCodec, RoundCodec
 from edge_master.coding.terms import Array
 from edge_master.errors import InputError
 from edge_master.execution.context import SessionContext, UnsuitableFrame
@@ -75,22 +75,26 @@ class CodedExecutor:
             if not x.size or not x.ndim:
                 raise UnsuitableFrame
             folded = layer.fold(x)
-            exchange = self._codec.start(folded)
+            round_codec = self._codec.start(folded)
         except InputError as error:
             raise UnsuitableFrame from error
-        done = self.run_round(exchange, folded, report)
-        y = exchange.finish()
+        done = self.run_round(round_codec, folded, report)
+        y = round_codec.finish()
         values[layer.rectified or layer.output] = layer.unfold(y, x.shape)
         report.coded += 1
         report.fallback += not done.computed.issubset(self._gateway_blocks)
         report.remote_macs += y.size * layer.weight[0].size * (1 - len(done.computed) / math.prod(code.split))
 
-    def run_round(self, exchange: Exchange, x: Array, report: FrameReport) -> Round:
-        """Gather enough results for `exchange`, which was started on `x`, to be decoded."""
+    def run_round(self, round_codec: RoundCodec, x: Array, report: FrameReport) -> Round:
+        """Gather enough results for `round_codec`, which was started on `x`, to be decoded."""
         spec = RoundSpec(
-            self._candidates, self._digests, exchange.missing, self._gateway_blocks, min_shares=self._step.code.needed
+            self._candidates,
+            self._digests,
+            round_codec.missing,
+            self._gateway_blocks,
+            min_shares=self._step.code.needed,
         )
-        tensors = _CodedTensors(exchange, x, self._block_graphs)
+        tensors = _CodedTensors(round_codec, x, self._block_graphs)
         return RoundDriver(self._context, self._step_spec(x), spec, tensors, report).run()
 
     def _step_spec(self, x: Array) -> StepSpec:
@@ -113,20 +117,20 @@ class CodedExecutor:
 class _CodedTensors:
     """The RoundTensors of a coded step. Its local parts are the plain blocks of the output."""
 
-    def __init__(self, exchange: Exchange, x: Array, block_graphs: Sequence[LocalGraph]) -> None:
-        self._exchange, self._x, self._block_graphs = exchange, x, block_graphs
+    def __init__(self, round_codec: RoundCodec, x: Array, block_graphs: Sequence[LocalGraph]) -> None:
+        self._round_codec, self._x, self._block_graphs = round_codec, x, block_graphs
 
     def encode(self, share: int) -> tuple[Array, ...]:
-        return self._exchange.share(share)
+        return self._round_codec.share(share)
 
     def accept(self, share: int, arrays: tuple[Array, ...]) -> None:
-        self._exchange.accept(share, arrays)
+        self._round_codec.accept(share, arrays)
 
     def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
-        return partial(self._block_graphs[part % len(self._block_graphs)].run, [self._exchange.block_input(part)])
+        return partial(self._block_graphs[part % len(self._block_graphs)].run, [self._round_codec.block_input(part)])
 
     def accept_local(self, part: int, arrays: Sequence[Array]) -> None:
-        self._exchange.accept_block(part, arrays[0])
+        self._round_codec.accept_block(part, arrays[0])
 
     def input_is_finite(self) -> bool:
         return bool(np.isfinite(self._x).all())
