@@ -14,10 +14,24 @@ export FCDCC_CACHE ?= $(CURDIR)/.fcdcc_cache
 export HF_HOME ?= $(CURDIR)/.fcdcc_cache/huggingface
 export MPLCONFIGDIR ?= $(CURDIR)/.fcdcc_cache/matplotlib
 
-.PHONY: demo test lint lock
+# `make quick` runs QUICK less SLOW: tests of most packages, some with real agents, in about a minute on two cores.
+QUICK := coding graph pipeline planning profiling vision test_api.py \
+	agent/test_address.py agent/test_config.py agent/test_health.py agent/test_inspection.py agent/test_protocol.py \
+	cli/test_detect.py cluster/test_agent.py cluster/test_cluster_file.py cluster/test_fleet.py cluster/test_roster.py \
+	cluster/test_security.py cluster/test_upload.py deploy/test_keyring.py deploy/test_keys.py deploy/test_lock_file.py \
+	execution/test_feed.py execution/test_round.py serving/test_kserve.py \
+	serving/test_service.py sim/test_clock.py sim/test_link.py sources/test_files.py
+SLOW := coding/test_layers.py graph/test_whole_models.py
+
+.PHONY: demo quick test lint lock
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
+
+quick: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile $(QUICK:%=tests/%) $(SLOW:%=--ignore tests/%)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
