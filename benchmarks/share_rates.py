@@ -15,7 +15,7 @@ from benchmarks.common import in_turns, prepare
 from edge_agent.engine import open_session
 from edge_agent.subgraphs import SubgraphCache
 from edge_master.coding.codec import LayerCodec
-from edge_master.coding.terms import Array, Shape
+from edge_master.coding.types import Array, Shape
 from edge_master.execution.steps.coded import make_codec, share_graphs
 from edge_master.graph.shares import share_graph
 from edge_master.planning.fixed import fixed_plan

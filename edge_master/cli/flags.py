@@ -16,7 +16,7 @@ from edge_master.errors import OptionError
 
 if TYPE_CHECKING:
     from edge_master.cluster.roster import Roster
-    from edge_master.coding.terms import Shape
+    from edge_master.coding.types import Shape
     from edge_master.execution.dry_run import DryRun
     from edge_master.execution.handle import ClusterHandle
     from edge_master.graph.model import Model

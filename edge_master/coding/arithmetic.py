@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 
 LEVELS = 32767  # the int16 that stands for a channel's largest value
 

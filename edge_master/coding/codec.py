@@ -10,7 +10,7 @@ from edge_master.coding import decoding, encoding, geometry
 from edge_master.coding.arithmetic import CHUNK_VALUES, ScaledTensor, quiet
 from edge_master.coding.codes import Code
 from edge_master.coding.merging import OutputBlock, place, unmix
-from edge_master.coding.terms import Array, Axis, Shape, Window, Wire
+from edge_master.coding.types import Array, Axis, Shape, Window, Wire
 from edge_master.coding.verify import CheckKey, discrepancy, make_check_key
 from edge_master.coding.wire import NotFinite, WrongResult, check_tensor
 from edge_master.errors import InputError, OptionError

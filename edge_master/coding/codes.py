@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from edge_master.coding.terms import Array, Split
+from edge_master.coding.types import Array, Split
 from edge_master.errors import OptionError
 
 CODES = ("systematic", "crme", "replication", "uncoded")

@@ -13,7 +13,7 @@ import numpy as np
 
 from edge_master.coding.arithmetic import product
 from edge_master.coding.codes import Code
-from edge_master.coding.terms import Array, Wire
+from edge_master.coding.types import Array, Wire
 
 # ResNet-50 with every convolution decoded at the limit stays some four times within the accuracy contract.
 GAIN_LIMITS: Mapping[Wire, float] = {"f32": 50.0, "i16": 8.0}

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from edge_master.coding.arithmetic import ScaledTensor, chunks, mixtures, product, quantise
 from edge_master.coding.geometry import LayerPartition, SlabSource
-from edge_master.coding.terms import Array, Shape, Wire
+from edge_master.coding.types import Array, Shape, Wire
 from edge_master.coding.wire import quantise_into
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from edge_master.coding.terms import Axis, Shape, Split, Window
+from edge_master.coding.types import Axis, Shape, Split, Window
 from edge_master.errors import InputError
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_master.coding.arithmetic import ScaledTensor, chunks, mixtures
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 
 
 @dataclass(frozen=True, eq=False)

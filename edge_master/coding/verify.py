@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_master.coding.arithmetic import LEVELS, ScaledTensor, chunks, peaks, product
-from edge_master.coding.terms import Array, Shape, Window
+from edge_master.coding.types import Array, Shape, Window
 
 # Sizes of the secret weights: far from zero, so that no single error hides, and unequal, so that two seldom cancel.
 _WEIGHT_RANGE = (1.0, 1.5)

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge_master.coding.arithmetic import LEVELS, ScaledTensor, chunks, quantise, quiet
 from edge_master.coding.merging import OutputBlock, place
-from edge_master.coding.terms import Array, Shape, Wire
+from edge_master.coding.types import Array, Shape, Wire
 
 ArraySpec = tuple[np.dtype[Any], Shape]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from edge_master.cluster.local import whole_model
-from edge_master.coding.terms import Shape
+from edge_master.coding.types import Shape
 from edge_master.execution.handle import ClusterHandle
 from edge_master.graph.model import Model
 from edge_master.planning.costs import Costs

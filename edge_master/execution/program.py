@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from edge_master.cluster.local import LocalGraph, local_nodes
 from edge_master.cluster.upload import RETRY_SECONDS
-from edge_master.coding.terms import Shape
+from edge_master.coding.types import Shape
 from edge_master.execution.context import SessionContext
 from edge_master.execution.report import GATEWAY_STEPS, FrameReport, Span
 from edge_master.execution.steps.coded import CodedExecutor, make_codec, share_graphs

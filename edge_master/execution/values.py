@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from edge_master.coding.terms import Shape
+from edge_master.coding.types import Shape
 from edge_master.graph.model import Model
 
 # The inputs, and the outputs of the steps so far that a later step or the caller still needs. All are on the gateway.

@@ -17,7 +17,7 @@ import psutil
 
 from edge_agent.subgraphs import return_free_memory
 from edge_master.cluster.clock import Clock
-from edge_master.coding.terms import Shape
+from edge_master.coding.types import Shape
 from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session

@@ -7,7 +7,7 @@ from contextlib import closing
 from matplotlib.figure import Figure
 
 from edge_master.coding.codes import make_code
-from edge_master.coding.terms import Split
+from edge_master.coding.types import Split
 from edge_master.execution.handle import ClusterHandle
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions, mean_squared_error

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from edge_master.coding.codes import Code, make_code, splits_for
 from edge_master.coding.geometry import output_shape
-from edge_master.coding.terms import Array, Shape, Window
+from edge_master.coding.types import Array, Shape, Window
 from edge_master.planning.paper import best_split
 from edge_master.zoo.card import Chain, card_paths, read_card
 

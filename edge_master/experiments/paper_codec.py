@@ -8,7 +8,7 @@ import numpy as np
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code
 from edge_master.coding.decoding import unit_rows
-from edge_master.coding.terms import Array, Shape, Window
+from edge_master.coding.types import Array, Shape, Window
 from edge_master.coding.wire import check_result
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from edge_master.coding.codes import make_code
 from edge_master.coding.geometry import partition_layer
-from edge_master.coding.terms import Split
+from edge_master.coding.types import Split
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import MODELS, Layer, convolutions
 from edge_master.planning.paper import best_split, ideal_slabs, paper_cost

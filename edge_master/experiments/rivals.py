@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from edge_master.coding.codes import Code, make_code
-from edge_master.coding.terms import Array, Split
+from edge_master.coding.types import Array, Split
 
 
 def crme(agents: int, needed: int) -> Code:

@@ -10,7 +10,7 @@ from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import LocalGraph
 from edge_master.cluster.snapshots import AgentSnapshot
 from edge_master.coding.codes import Code
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.errors import ClusterError
 from edge_master.execution.context import SessionContext
 from edge_master.execution.deadlines import StragglerPolicy

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.local import LocalGraph
 from edge_master.coding.codes import Code
-from edge_master.coding.terms import Array, Window
+from edge_master.coding.types import Array, Window
 from edge_master.experiments.findings import Findings, Row, column
 from edge_master.experiments.networks import Layer, convolutions, mean_squared_error
 from edge_master.experiments.paper_codec import PaperCodec

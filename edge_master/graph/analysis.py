@@ -7,7 +7,7 @@ import onnxruntime as ort
 from onnx import helper, numpy_helper
 
 from edge_agent.engine import OrtSession, open_session, session_options
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.graph.builder import edited
 from edge_master.graph.nodes import attribute, is_standard
 

@@ -8,7 +8,7 @@ import onnx
 from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.graph.nodes import standard_opset
 
 IR_VERSION = 10

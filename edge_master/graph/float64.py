@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from edge_master.coding.terms import Array, Window
+from edge_master.coding.types import Array, Window
 from edge_master.errors import OptionError
 from edge_master.graph.builder import GraphBuilder
 

@@ -10,7 +10,7 @@ import numpy as np
 import onnx
 
 from edge_master.coding.geometry import resolved_pads
-from edge_master.coding.terms import Array, Shape, Window
+from edge_master.coding.types import Array, Shape, Window
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import STANDARD_DOMAINS, attribute, is_standard, optional_input
 

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import onnx
 
-from edge_master.coding.terms import Array, Shape, Window
+from edge_master.coding.types import Array, Shape, Window
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import attribute, is_standard, optional_input
 

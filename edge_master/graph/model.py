@@ -15,7 +15,7 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from edge_master.coding.terms import Array, Shape
+from edge_master.coding.types import Array, Shape
 from edge_master.errors import InputError, one_line
 from edge_master.graph.analysis import analysis_session, shape_equivalent, untyped, with_graph
 from edge_master.graph.builder import GraphBuilder

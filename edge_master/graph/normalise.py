@@ -13,7 +13,7 @@ import onnx
 from onnx import helper
 from onnx.inliner import inline_local_functions
 
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.graph.analysis import analysis_session, untyped
 from edge_master.graph.builder import GraphBuilder, edited
 from edge_master.graph.index import GraphIndex

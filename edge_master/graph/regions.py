@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from edge_master.coding.terms import Array, Shape
+from edge_master.coding.types import Array, Shape
 from edge_master.graph.footprints import Footprint, find_footprint, has_unreliable_shape
 from edge_master.graph.model import Model
 

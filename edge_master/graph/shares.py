@@ -3,7 +3,7 @@
 import numpy as np
 from onnx import TensorProto, helper
 
-from edge_master.coding.terms import Array, Window, Wire
+from edge_master.coding.types import Array, Window, Wire
 from edge_master.graph.builder import GraphBuilder, new_header
 from edge_master.graph.float64 import float64_convolution
 from edge_master.graph.subgraph import Subgraph, assemble

@@ -12,7 +12,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.graph.analysis import INLINE_BYTES, with_graph
 from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.model import Model, is_native

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.errors import ModelError
 from edge_master.graph.nodes import bodies, nested
 

@@ -12,7 +12,7 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from edge_master.coding.terms import Array, Shape, Wire
+from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.builder import edited
 from edge_master.graph.footprints import FootprintKind
 from edge_master.graph.model import Model

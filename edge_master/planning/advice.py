@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from edge_master.coding.terms import Shape
+from edge_master.coding.types import Shape
 from edge_master.graph.model import Model
 from edge_master.planning.costs import Costs
 from edge_master.planning.options import Options

@@ -8,7 +8,7 @@ import numpy as np
 
 from edge_master.coding.codes import Code, make_code, needed_for
 from edge_master.coding.geometry import output_shape, partition_layer
-from edge_master.coding.terms import Axis, Shape
+from edge_master.coding.types import Axis, Shape
 from edge_master.graph.linear import Linear
 from edge_master.planning.costs import WIRE_BYTES, Costs, Workload
 from edge_master.planning.fixed import candidate_splits, cut_axis

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_master.coding.terms import Array, Shape, Wire
+from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.model import Model
 
 WIRE_BYTES: Mapping[Wire, int] = {"f32": 4, "i16": 2}

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from edge_master.coding.codes import make_code, splits_for
 from edge_master.coding.geometry import output_shape
-from edge_master.coding.terms import Axis, Shape, Split
+from edge_master.coding.types import Axis, Shape, Split
 from edge_master.errors import InputError
 from edge_master.graph.linear import Linear, Uncodable, linear_layer
 from edge_master.graph.model import Model

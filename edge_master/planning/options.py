@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
 from edge_master.coding.codes import Code, needed_for
-from edge_master.coding.terms import Split, Wire
+from edge_master.coding.types import Split, Wire
 from edge_master.errors import OptionError
 
 PlanName: TypeAlias = Literal["auto", "coded", "every-conv", "local"]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from edge_master.coding.geometry import output_shape, resolved_pads
-from edge_master.coding.terms import Shape, Split, Window
+from edge_master.coding.types import Shape, Split, Window
 
 # The paper's prices for one value: λ_comm and λ_store.
 TRAFFIC_PRICE = 0.09

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from edge_master.coding.codes import Code
-from edge_master.coding.terms import Axis, Wire
+from edge_master.coding.types import Axis, Wire
 from edge_master.graph.linear import Linear
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region

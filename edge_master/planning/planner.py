@@ -8,7 +8,7 @@ import numpy as np
 
 from edge_agent import limits
 from edge_agent.inspection import RefusalError, inspect_graph
-from edge_master.coding.terms import Array, Shape
+from edge_master.coding.types import Array, Shape
 from edge_master.graph.linear import Linear, linear_layer
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import cut

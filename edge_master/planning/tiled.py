@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge_master.coding.terms import Array, Shape, Wire
+from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, walk_back
 from edge_master.planning.costs import WIRE_BYTES, Costs, Workload

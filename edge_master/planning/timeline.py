@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.planning.costs import LinkCosts
 
 SLOWEST_OF_EQUALS = 1.08  # the slowest of several equal devices, as a multiple of their usual time

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.local import LocalGraph
-from edge_master.coding.terms import Shape, Wire
+from edge_master.coding.types import Shape, Wire
 from edge_master.coding.wire import from_wire, to_wire
 from edge_master.graph.model import Model
 from edge_master.planning.costs import WIRE_BYTES

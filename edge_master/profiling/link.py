@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from edge_master.cluster.fleet import Fleet
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.planning.costs import LinkCosts
 from edge_master.profiling import microbenchmarks
 from edge_master.profiling.probes import PROBE_SECONDS, probe_round

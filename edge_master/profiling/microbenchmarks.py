@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from edge_master.coding.terms import Shape
+from edge_master.coding.types import Shape
 from edge_master.graph.builder import GraphBuilder, new_header
 from edge_master.graph.subgraph import Subgraph, add_external, assemble, blob_hash
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from edge_agent.protocol import Task
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.snapshots import AgentSnapshot, Arrival
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.graph.subgraph import Subgraph
 
 PROBE_SECONDS = 5.0  # An agent that takes longer over one probe is left out.

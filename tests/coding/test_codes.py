@@ -9,7 +9,7 @@ import pytest
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code, make_code, needed_for, splits_for
 from edge_master.coding.decoding import GAIN_LIMITS, missing_blocks, noise_gain
-from edge_master.coding.terms import Split, Window
+from edge_master.coding.types import Split, Window
 from edge_master.errors import OptionError
 from tests.support.coded_layer import conv, error, normal, run_coded
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code, make_code, splits_for
 from edge_master.coding.geometry import output_shape
-from edge_master.coding.terms import Split, Window
+from edge_master.coding.types import Split, Window
 from edge_master.errors import InputError, OptionError
 from tests.support.coded_layer import answer, conv, error, normal, run_coded, supply
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from edge_master import Code
 from edge_master.coding.codec import LayerCodec
-from edge_master.coding.terms import Window
+from edge_master.coding.types import Window
 from tests.support.coded_layer import answer
 from tests.support.command import ROOT
 

@@ -5,7 +5,7 @@ import pytest
 
 from edge_master.coding.codec import FailedCheck, LayerCodec
 from edge_master.coding.codes import make_code
-from edge_master.coding.terms import Split, Window
+from edge_master.coding.types import Split, Window
 from edge_master.coding.wire import NotFinite, WrongResult
 from tests.support.coded_layer import answer, conv, error, from_wire, normal, run_coded, supply, to_wire
 

@@ -6,7 +6,7 @@ import pytest
 from edge_agent.engine import open_session, session_options
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import make_code
-from edge_master.coding.terms import Split, Window
+from edge_master.coding.types import Split, Window
 from edge_master.coding.wire import WrongResult
 from edge_master.errors import InputError, OptionError
 from edge_master.experiments.paper_codec import PaperCodec

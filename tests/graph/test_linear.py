@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from edge_master.coding.terms import Window
+from edge_master.coding.types import Window
 from edge_master.graph.linear import Linear, Obstacle, Uncodable, linear_layer
 from edge_master.graph.load import load_model
 from tests.support.models import AWKWARD, Net, one_conv

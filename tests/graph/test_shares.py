@@ -5,7 +5,7 @@ import onnx
 import pytest
 
 from edge_agent.engine import open_session, session_options
-from edge_master.coding.terms import Window
+from edge_master.coding.types import Window
 from edge_master.graph.load import load_model
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import cut, save

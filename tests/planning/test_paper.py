@@ -2,7 +2,7 @@
 
 import pytest
 
-from edge_master.coding.terms import Split, Window
+from edge_master.coding.types import Split, Window
 from edge_master.planning.paper import best_split, paper_cost
 
 # Channels, input size, filters, kernel, stride and padding; then the table's k_A at Q = 16, 32 and 64.

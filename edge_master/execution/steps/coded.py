@@ -9,7 +9,7 @@ import onnxruntime as ort
 
 from edge_master.cluster.local import LocalGraph
 from edge_master.coding.codec import LayerCodec, RoundCodec
-from edge_master.coding.terms import Array
+from edge_master.coding.types import Array
 from edge_master.errors import InputError
 from edge_master.execution.context import SessionContext, UnsuitableFrame
 from edge_master.execution.deadlines import DeadlineEstimator

@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime as ort
 
 from edge_master.cluster.local import LocalGraph
-from edge_master.coding.terms import Array, Shape, Wire
+from edge_master.coding.types import Array, Shape, Wire
 from edge_master.coding.wire import from_wire, to_wire
 from edge_master.execution.context import SessionContext, UnsuitableFrame
 from edge_master.execution.deadlines import DeadlineEstimator

@@ -9,7 +9,7 @@ import numpy as np
 import onnxruntime as ort
 
 from edge_master.cluster.local import LocalGraph
-from edge_master.coding.terms import Array, Shape
+from edge_master.coding.types import Array, Shape
 from edge_master.coding.wire import check_result
 from edge_master.execution.context import SessionContext
 from edge_master.execution.deadlines import DeadlineEstimator
