@@ -9,12 +9,13 @@ from edge_master.cleanup import Cleanup
 from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.codes import Code
+from edge_master.coding.types import Wire
 from edge_master.errors import ClusterError, InputError, ModelError, OptionError
 from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Metadata, ValueSpec
-from edge_master.planning.options import CodeName, Objective, PlanName, WireName, make_options
+from edge_master.planning.options import CodeName, Objective, PlanName, make_options
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.zoo.named import find_model
 
@@ -91,7 +92,7 @@ class InferenceSession:
         plan: PlanName = "auto",
         code: CodeName | Code = "systematic",
         split: str | tuple[int, int] | None = None,
-        wire: WireName = "f32",
+        wire: Wire = "f32",
         objective: Objective = "latency",
         verify: bool = False,
     ) -> None:

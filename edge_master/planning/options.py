@@ -10,7 +10,6 @@ from edge_master.errors import OptionError
 
 PlanName: TypeAlias = Literal["auto", "coded", "every-conv", "local"]
 CodeName: TypeAlias = Literal["systematic", "crme"]
-WireName: TypeAlias = Literal["f32", "i16"]
 Objective: TypeAlias = Literal["latency", "throughput"]
 
 
@@ -38,7 +37,7 @@ def make_options(
     plan: PlanName = "auto",
     code: CodeName | Code = "systematic",
     split: str | tuple[int, int] | None = None,
-    wire: WireName = "f32",
+    wire: Wire = "f32",
     objective: Objective = "latency",
     verify: bool = False,
 ) -> Options:
@@ -50,7 +49,7 @@ def make_options(
     for name, value, choices in (
         ("plan", plan, PlanName),
         ("code", code, CodeName),
-        ("wire", wire, WireName),
+        ("wire", wire, Wire),
         ("objective", objective, Objective),
     ):
         if value not in get_args(choices):
