@@ -1,0 +1,105 @@
+"""Makes the real-time benchmark's files: Ultralytics' own exports with seeded weights, and ncnn forms of models.
+
+The tools take about 6 GB, so they get a venv of their own in the cache. Only pip uses the network, and `resnet50`
+if its weights are not cached yet. Files that exist are kept. The detectors' timings are real, but their answers mean
+nothing.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+from edge_master.cache import cache_dir
+from edge_master.zoo.named import find_model
+
+TOOLS = (
+    "torch==2.14.1",
+    "torchvision==0.29.1",
+    "ultralytics-opencv-headless==8.4.190",
+    "onnx==1.24.0",
+    "onnxruntime==1.32.0",
+    "onnxslim==0.1.98",
+    "ncnn==1.0.20261020",
+    "pnnx==20260526",  # Ultralytics asks for this release.
+)
+# Each detector's .yaml file in Ultralytics. The released yolov5su.pt is built from yolov5s.yaml.
+DETECTORS = {
+    "yolov8s": "yolov8s",
+    "yolo11n": "yolo11n",
+    "yolov5su": "yolov5s",
+    "yolov10n": "yolov10n",
+    "yolo11n-seg": "yolo11n-seg",
+}
+FILES = (
+    *(f"{name}.onnx" for name in DETECTORS),
+    *(f"{name}-dynamic.onnx" for name in ("yolov8s", "yolo11n")),
+    *(f"{name}.ncnn" for name in ("yolov8s", "yolo11n", "resnet50", "vgg16")),
+)
+
+
+def exports_dir() -> Path:
+    """Return the folder of the exports. NAME.ncnn is a folder that holds model.ncnn.param and model.ncnn.bin."""
+    return cache_dir().absolute() / "models" / "exports"
+
+
+def tools_dir() -> Path:
+    return cache_dir().absolute() / "export-venv"
+
+
+def install_tools() -> None:
+    stamp, wanted = tools_dir() / "installed", "\n".join(TOOLS)
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print(f"Installing PyTorch, Ultralytics and ncnn in {tools_dir()}", file=sys.stderr)
+    venv.create(tools_dir(), with_pip=True, symlinks=True)
+    run_tool("python", "-m", "pip", "install", "--no-compile", *TOOLS, cwd=tools_dir())
+    stamp.write_text(wanted)
+
+
+def run_tool(tool: str, *arguments: str | Path, cwd: Path) -> None:
+    """Run a program of the tools' venv, and show its output only if it fails."""
+    command = [tools_dir() / "bin" / tool, *arguments]
+    done = subprocess.run(command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode:
+        sys.exit(f"{done.stdout[-3000:]}\n{' '.join(map(str, command))} ended with status {done.returncode}")
+
+
+def export(file: str, scratch: Path) -> Path:
+    """Make one of FILES somewhere in the folder `scratch`, and return its path."""
+    stem, _, form = file.partition(".")
+    name = stem.removesuffix("-dynamic")
+    if name in DETECTORS:
+        script = Path(__file__).absolute().with_name("seeded_yolo.py")
+        run_tool("python", "-P", script, DETECTORS[name], form if name == stem else "dynamic", cwd=scratch)
+        (made,) = scratch.glob("*_ncnn_model" if form == "ncnn" else "*.onnx")
+        return made
+    # pnnx writes several files beside its input, so it gets a link to the cached model.
+    (scratch / "model.onnx").symlink_to(find_model(name, lambda line: print(line, file=sys.stderr)).absolute())
+    run_tool("pnnx", "model.onnx", "inputshape=[1,3,224,224]", "fp16=0", cwd=scratch)
+    (made := scratch / file).mkdir()
+    for part in ("model.ncnn.param", "model.ncnn.bin"):
+        shutil.move(scratch / part, made)
+    return made
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.export_models", description=__doc__)
+    parser.add_argument("files", nargs="*", metavar="FILE", help=f"by default all of {', '.join(FILES)}")
+    files = parser.parse_args().files or FILES
+    if unknown := [file for file in files if file not in FILES]:
+        parser.error(f"cannot make {unknown[0]}; the files are {', '.join(FILES)}")
+    exports_dir().mkdir(parents=True, exist_ok=True)
+    for file in files:
+        if not (path := exports_dir() / file).exists():
+            install_tools()
+            with tempfile.TemporaryDirectory(dir=exports_dir()) as scratch:
+                export(file, Path(scratch)).rename(path)
+        print(path, flush=True)
+
+
+if __name__ == "__main__":
+    main()

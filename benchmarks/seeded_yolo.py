@@ -1,0 +1,71 @@
+"""Exports one Ultralytics network with seeded weights into the current folder.
+
+It needs PyTorch, so `benchmarks.export_models` runs it in a venv of its own, where the project is not installed.
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+# Ultralytics reads these at import. Offline, it sends no analytics and looks for no update.
+os.environ.update(YOLO_OFFLINE="1", YOLO_AUTOINSTALL="0", YOLO_CONFIG_DIR=os.getcwd(), ORT_DISABLE_TELEMETRY="1")
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from ultralytics import YOLO, settings
+
+PHOTOS = Path(__file__).parents[1] / "photos"
+SIZE = 640
+GREY = (114, 114, 114)  # Ultralytics pads pictures with this colour.
+
+
+def calibration_batch() -> torch.Tensor:
+    """Return each photo padded and cropped, and one picture of noise, as [N, 3, SIZE, SIZE] from 0 to 1."""
+    photos = [Image.open(path).convert("RGB") for path in sorted(PHOTOS.glob("*.png"))]
+    padded = [ImageOps.pad(photo, (SIZE, SIZE), color=GREY) for photo in photos]
+    cropped = [ImageOps.fit(ImageOps.mirror(photo), (SIZE, SIZE)) for photo in photos]
+    pictures = torch.from_numpy(np.stack(padded + cropped)).permute(0, 3, 1, 2) / 255
+    return torch.cat([pictures, torch.rand(1, 3, SIZE, SIZE)])
+
+
+@torch.no_grad()
+def calibrate(network: torch.nn.Module) -> None:
+    """Scale a fresh network so that its activations keep their size, and its scores and boxes depend on the picture.
+
+    As Ultralytics initialises it, the signal dies within a few layers, and any wrong answer would look right.
+    """
+    for module in network.modules():
+        if isinstance(module, torch.nn.BatchNorm2d):
+            # A small scale and a positive shift keep SiLU mild. Otherwise every layer would magnify rounding.
+            module.weight.uniform_(0.4, 0.8)
+            module.bias.normal_(0.5, 0.3)
+            module.reset_running_stats()
+            module.momentum = 1.0
+    head = network.model[-1]
+    for name, branches in head.named_children():
+        if name.endswith(("cv2", "cv3")):
+            # The last layer of a branch gives box logits (cv2) or class logits (cv3).
+            mean, spread, gain = (0.0, 1.0, 2.0) if name.endswith("cv2") else (-5.0, 0.7, 2.0)
+            for *_, last in branches:
+                last.weight.normal_(0, gain / last.in_channels**0.5)
+                last.weight -= last.weight.mean(1, keepdim=True)
+                last.bias.normal_(mean, spread)
+    network.train()(calibration_batch())
+    network.eval()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("network", help="the name of one of Ultralytics' .yaml files, without the suffix")
+    parser.add_argument("form", choices=("onnx", "dynamic", "ncnn"))
+    arguments = parser.parse_args()
+    settings.update(sync=False)
+    torch.manual_seed(0)
+    model = YOLO(f"{arguments.network}.yaml")
+    calibrate(model.model)
+    model.export(format="ncnn" if arguments.form == "ncnn" else "onnx", imgsz=SIZE, dynamic=arguments.form == "dynamic")
+
+
+if __name__ == "__main__":
+    main()
