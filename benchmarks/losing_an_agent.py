@@ -1,4 +1,4 @@
-"""Throughput on six emulated Pi 4 agents and gigabit, with one agent killed in the middle of the stream."""
+"""Throughput on emulated Pi 4 agents and gigabit, with one agent killed in the middle of the stream."""
 
 import argparse
 import statistics
@@ -17,14 +17,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="resnet50")
     parser.add_argument("--frames", type=int, default=280)
+    parser.add_argument("--agents", type=int, default=6)
     arguments = parser.parse_args()
-    subject, frames = prepare(arguments.model), arguments.frames
+    subject, frames, agents = prepare(arguments.model), arguments.frames, arguments.agents
     feeds = [{name: x * (1 + kind / 8) for name, x in subject.feed.items()} for kind in range(KINDS)]
-    with SimulatedCluster(6, device="pi4", link="gbe") as cluster:
+    with SimulatedCluster(agents, device="pi4", link="gbe") as cluster:
         clock = cluster.fleet.clock
         reference = Reference(subject.path, subject.feed, clock)
         wanted = [reference.run(feed) for feed in feeds]
-        session = Session(subject.model, cluster, make_options(6, wire="i16", objective="throughput"))
+        session = Session(subject.model, cluster, make_options(agents, wire="i16", objective="throughput"))
         if frames < 4 * session.concurrency:
             parser.error(f"give at least {4 * session.concurrency} frames")
         alone = [reference.time(clock) for _ in range(3)]

@@ -1,0 +1,157 @@
+"""Every script in benchmarks/ runs, as a process, and prints figures that make sense. No time is held to a bound."""
+
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import onnx
+import pytest
+
+from benchmarks.export_models import FILES, tools_dir
+from tests.support.command import ROOT
+from tests.support.models import reference, small_cnn
+from tests.support.namespaces import network
+
+CONTRACT = {"f32": 1e-4, "i16": 3e-3}
+EXPORT_PYTHON = tools_dir() / "bin/python"  # This is in the real cache, not in the tests' own.
+COMPARISON = r": # ms, #× the gateway alone, predicted/measured #, remote share #, error #"
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "small.onnx"
+    onnx.save(small_cnn()[0], path)
+    return path
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("FCDCC_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def script(words, statuses=(0,)):
+    """Run `python -m benchmarks.WORDS`, split at spaces."""
+    command = [sys.executable, "-m", *f"benchmarks.{words}".split()]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=240)
+    assert done.returncode in statuses, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def figures(done, start):
+    """Return the numbers of the one line that starts with `start`, in which each # stands for a finite number."""
+    pattern = re.escape(start).replace(r"\#", r"(-?[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?)")
+    matches = [match for line in done.stdout.splitlines() if (match := re.match(pattern, line))]
+    assert len(matches) == 1, f"{len(matches)} lines start with {start!r} in:\n{done.stdout}"
+    return [float(number) for number in matches[0].groups()]
+
+
+def check_comparison(done, label, wire):
+    milliseconds, speedup, predicted, remote_share, error = figures(done, label + COMPARISON)
+    assert milliseconds > 0
+    assert min(speedup, predicted) >= 0  # A frame that the machine held up can round these to zero.
+    assert 0 <= remote_share <= 1
+    assert error <= CONTRACT[wire]
+
+
+def test_every_script_has_a_test():
+    modules = {path.stem: path.read_text() for path in (ROOT / "benchmarks").glob("[!_]*.py")}
+    # A module is a library only if another one imports it and it has no entry point.
+    imported = set(re.findall(r"^from benchmarks\.(\w+) import", "".join(modules.values()), re.MULTILINE))
+    scripts = {name for name, text in modules.items() if "__main__" in text or name not in imported}
+    tests = "".join(path.read_text() for path in (ROOT / "tests/benchmarks").glob("test_*.py"))
+    assert "matrix" in scripts
+    assert [name for name in sorted(scripts) if f"def test_{name}(" not in tests] == []
+
+
+def test_curve(model):
+    done = script(f"curve --model {model} --frames 1")
+    for way in ("to", "from"):
+        plain, keyed, ratio = figures(done, f"bulk {way} the agents: # MB/s without keys, # MB/s with, ratio #")
+        assert ratio == pytest.approx(keyed / plain, rel=0.1, abs=0.01)
+    for wire in CONTRACT:
+        plain, keyed, ratio = figures(done, f"{wire} frame: # ms without keys, # with, ratio #")
+        assert ratio == pytest.approx(keyed / plain, rel=0.1, abs=0.01)
+
+
+def test_growth(model):
+    check_comparison(script(f"growth --model {model} --frames 1 --agents 2"), "2 agents, emulated pi4 on gbe", "i16")
+
+
+def test_matrix(model):
+    done = script(f"matrix --model {model} --frames 1 --agents 1 --devices pi5 --links gbe")
+    check_comparison(done, "emulated pi5 on gbe", "i16")
+    check_comparison(done, "measured on loopback, where all share this machine's cores", "i16")
+
+
+def test_pinned(model):
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("the benchmark needs two cores")
+    done = script(f"pinned --model {model} --frames 1")
+    for wire in CONTRACT:
+        check_comparison(done, f"measured, {wire}", wire)
+
+
+def test_http_cost(model):
+    done = script(f"http_cost --model {model} --frames 1", statuses=(0, 1))
+    assert min(figures(done, f"{model}, local, measured: # ms directly, # ms over HTTP")) > 0
+    added, outside = figures(done, "HTTP adds #%; # ms of a request lies outside its frame")
+    assert outside > 0
+    verdict = done.stdout.splitlines()[-1]
+    assert (done.returncode, verdict) in ((0, "passed"), (1, "FAILED: the most allowed is 5%"))
+    assert added >= 5 if done.returncode else added <= 5
+
+
+def test_link_check(model):
+    with network(0):  # This skips the test where namespaces cannot be made.
+        pass
+    done = script(f"link_check --model {model} --frames 1 --links 100m")
+    megabytes, shaped, emulated, ratio = figures(done, "100m: # MB, tbf # ms, emulated # ms, ratio #")
+    assert megabytes > 0
+    assert ratio == pytest.approx(emulated / shaped, rel=0.1, abs=0.01)
+
+
+def test_losing_an_agent(model):
+    done = script(f"losing_an_agent --model {model} --frames 24 --agents 2")
+    *counts, error = figures(done, "emulated pi4 on gbe: # frames in, # out, # in their place, error #")
+    assert counts == [24, 24, 24]
+    assert error <= CONTRACT["i16"]
+    for when in ("before", "after"):
+        rate, _ = figures(done, f"{when}: # frames/s, #× the gateway alone")
+        assert rate > 0
+
+
+def test_share_rates(model):
+    done = script(f"share_rates --model {model} --rounds 1")
+    assert len(done.stdout.splitlines()) == 2 * (4 + 1)  # Each wire has four layers and their sum.
+    for wire in CONTRACT:
+        line = f"{wire}, all layers: whole # ms, share's rate #%, coding #% with plain results, #% with two parity"
+        whole, _, *coding = figures(done, line)
+        assert min(whole, *coding) > 0
+
+
+def test_export_models(cache):
+    """The tools are too large to install here, so this covers what comes before them."""
+    refused = script("export_models yolov8x.onnx", statuses=(2,))
+    assert "cannot make yolov8x.onnx; the files are yolov8s.onnx" in refused.stderr
+    folder = cache / "models/exports"
+    folder.mkdir(parents=True)
+    for file in FILES:
+        (folder / file).write_text("kept")
+    assert script("export_models").stdout.splitlines() == [str(folder / file) for file in FILES]
+    assert {path.read_text() for path in folder.iterdir()} == {"kept"}
+    assert [path.name for path in cache.iterdir()] == ["models"]
+
+
+@pytest.mark.skipif(not EXPORT_PYTHON.exists(), reason="`python -m benchmarks.export_models` has not installed PyTorch")
+def test_seeded_yolo(tmp_path):
+    command = [EXPORT_PYTHON, "-P", ROOT / "benchmarks/seeded_yolo.py", "yolo11n", "onnx"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=240)
+    pictures = np.random.default_rng(0).random((2, 1, 3, 640, 640), np.float32)
+    first, second = (reference(tmp_path / "yolo11n.onnx", {"images": x})[0][0, 4:] for x in pictures)
+    assert first.shape == (80, 8400)
+    assert np.median(first) < 0.05 < 0.5 < first.max()
+    assert np.abs(first - second).max() > 0.1
