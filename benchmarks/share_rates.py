@@ -35,7 +35,7 @@ def code_once(codec: LayerCodec, x: Array, results: Mapping[int, Sequence[Array]
 def time_layer(step: CodedStep, shape: Shape, agent: SubgraphCache, rounds: int) -> list[float]:
     """Seconds of the whole layer, of all the needed shares, and of coding with plain and with two parity results."""
     # The whole layer is timed without its ReLU, so decoding is too. Every input but the picture has been through one.
-    step = replace(step, layer=replace(step.layer, rectified=""))
+    step = replace(step, layer=replace(step.layer, relu_output=""))
     layer, codec, order, needed = step.layer, make_codec(step), step.code.order, step.code.needed
     x = np.random.default_rng(0).standard_normal(shape, np.float32)
     x = np.maximum(x, 0) if layer.index else x

@@ -49,7 +49,7 @@ class RemoteAgent:
     run_id: str = ""  # The random id of the agent's process.
     previous_run_id: str = ""
     quarantine_reason: str = ""
-    refusal: str = ""  # Why it cannot be used although it answers.
+    incompatibility: str = ""  # Why it cannot be used although it answers.
     heard_at: float = -math.inf
     hello_sent_at: float = -math.inf
     reconnected_at: float = -math.inf

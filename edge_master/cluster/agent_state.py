@@ -3,13 +3,13 @@
 `Liveness` says whether the agent answers, and `Trust` says what its answers are worth. They are apart because an
 agent that is quarantined stays so through a dropped connection, until its process restarts.
 
-                 RECONNECTING                                     LATE
-        ┌───────────────────────┐                          ┌────────────────┐
-        ▼        HELLO_SENT     │    STATUS                │    ON_TIME     ▼
-    CONNECTING ─────────────► DOWN ─────────► UP        TRUSTED ◄─────── SUSPECT
-                                ▲             │            ▲ │              │
-                                └─────────────┘  RESTARTED │ ▼ WRONG_RESULT │
-                                LOST, RESTARTED         QUARANTINED ◄───────┘
+               RECONNECTING                                       LATE
+        ┌──────────────────────┐                          ┌────────────────┐
+        ▼      HELLO_SENT      │       STATUS             │    ON_TIME     ▼
+    CONNECTING ─────────► UNANSWERED ────────► UP      TRUSTED ◄─────── SUSPECT
+                               ▲               │          ▲ │              │
+                               └───────────────┘ RESTARTED│ ▼ WRONG_RESULT │
+                                LOST, RESTARTED        QUARANTINED ◄───────┘
 
 An event that a table does not list for a state leaves that state as it is.
 """
@@ -22,7 +22,7 @@ SILENCE_SECONDS = 3.0  # An agent unheard for this long is lost. Wi-Fi power sav
 
 class Liveness(Enum):
     CONNECTING = auto()  # A new connection is being made. A Status that arrives now belongs to the old one.
-    DOWN = auto()  # A heartbeat has been sent, and the agent has not answered it or has stopped answering.
+    UNANSWERED = auto()  # A heartbeat has been sent, and the agent has not answered it or has stopped answering.
     UP = auto()
 
 
@@ -44,11 +44,11 @@ class AgentEvent(Enum):
 
 
 _LIVENESS = {
-    (Liveness.CONNECTING, AgentEvent.HELLO_SENT): Liveness.DOWN,
-    (Liveness.DOWN, AgentEvent.RECONNECTING): Liveness.CONNECTING,
-    (Liveness.DOWN, AgentEvent.STATUS): Liveness.UP,
-    (Liveness.UP, AgentEvent.LOST): Liveness.DOWN,
-    (Liveness.UP, AgentEvent.RESTARTED): Liveness.DOWN,
+    (Liveness.CONNECTING, AgentEvent.HELLO_SENT): Liveness.UNANSWERED,
+    (Liveness.UNANSWERED, AgentEvent.RECONNECTING): Liveness.CONNECTING,
+    (Liveness.UNANSWERED, AgentEvent.STATUS): Liveness.UP,
+    (Liveness.UP, AgentEvent.LOST): Liveness.UNANSWERED,
+    (Liveness.UP, AgentEvent.RESTARTED): Liveness.UNANSWERED,
 }
 _TRUST = {
     (Trust.TRUSTED, AgentEvent.LATE): Trust.SUSPECT,

@@ -41,18 +41,20 @@ WARNING_SECONDS = 60.0  # The least time between two warnings about one agent.
 
 
 class Dispatcher:
+    """Turns the fleet's calls into messages, and replies into changes of its agents' records."""
+
     def __init__(self, roster: Roster, transport: Transport) -> None:
         self.agents = tuple(RemoteAgent(index, member.address) for index, member in enumerate(roster.members))
         self.gateway_id = secrets.token_hex(16)
         self.queue = SendQueue()
-        self.changes = 0  # Counts the changes that a waiting thread may care about.
+        self.version = 0  # Rises with each change that a waiting thread may care about.
         self.closed = False
         self._roster, self._transport = roster, transport
         self._upload_free_at = self._heartbeats_checked_at = -math.inf
         self._upload_turn = 0
 
     def pack(self, agent_index: int, message: protocol.Request) -> list[Buffer]:
-        """Return a message's frames. This alone may be called without the lock."""
+        """Return a message's buffers. This alone may be called without the lock."""
         return protocol.pack(Envelope(self.gateway_id, agent_index, self._transport.port), message)
 
     def problem(self, agent: RemoteAgent) -> str:
@@ -60,10 +62,10 @@ class Dispatcher:
         if agent.state.quarantined:
             return f"set aside until it restarts: {agent.quarantine_reason}"
         silent = f"connected but silent; is port {self._transport.port} of the gateway open to it?"
-        return agent.refusal or str(self._transport.problem(agent.index) or silent)
+        return agent.incompatibility or str(self._transport.problem(agent.index) or silent)
 
     def submit(
-        self, round_: RoundHandle, agent: RemoteAgent, task: Task, frames: list[Buffer], timeout: float, now: float
+        self, round_: RoundHandle, agent: RemoteAgent, task: Task, buffers: list[Buffer], timeout: float, now: float
     ) -> float | None:
         """Queue a task and return its deadline, or None if the agent cannot take it."""
         if not agent.state.usable or agent.capacity() is Capacity.FULL:
@@ -71,10 +73,10 @@ class Dispatcher:
         # A task that queues behind another starts its time at that one's deadline.
         start = max([now, *(other.deadline for other in agent.tasks.values() if not other.cancelled)])
         deadline, stalled_at = start + timeout, start + 2 * timeout + GRACE_SECONDS
-        size = sum(map(len, frames))
+        size = sum(map(len, buffers))
         pending = PendingTask(round_, agent.index, task.share, task.graph, size, now, deadline, stalled_at)
         agent.tasks[pending.key] = pending
-        self.queue.add(pending, frames)
+        self.queue.add(pending, buffers)
         self._send_tasks(now)
         return deadline
 
@@ -92,7 +94,7 @@ class Dispatcher:
             if any(task.sent for task in left):
                 self._send(agent, self.pack(agent.index, Cancel(round_.number)), now)
         self.queue.discard(round_)
-        self.changes += 1
+        self.version += 1
 
     def reject_result(self, agent: RemoteAgent, reason: str, now: float, *, quarantine: bool) -> None:
         if not quarantine:
@@ -102,7 +104,7 @@ class Dispatcher:
             agent.quarantine_reason = reason
             agent.apply(AgentEvent.WRONG_RESULT)
             log.warning("agent %s is %s", agent.address, self.problem(agent))
-        self.changes += 1
+        self.version += 1
 
     def close(self, now: float) -> None:
         """Say goodbye to every agent, and fail the tasks that they hold."""
@@ -135,12 +137,12 @@ class Dispatcher:
 
     def receive(self, delivery: Delivery, now: float) -> None:
         """Handle one message from the reply socket. Anything malformed, stale or foreign is dropped."""
-        self.changes += 1
+        self.version += 1
         try:
             envelope, message = protocol.unpack(delivery.frames)
         except protocol.VersionError as error:
             if agent := self._sender(error.envelope, delivery):
-                agent.refusal = f"{error}; install the same release on both"
+                agent.incompatibility = f"{error}; install the same release on both"
             return
         except protocol.ProtocolError:
             return
@@ -159,7 +161,7 @@ class Dispatcher:
             case Result() | Failed():
                 self._on_task_reply(agent, message, sum(map(len, delivery.frames)), now)
             case Refused(subject=""):
-                agent.refusal = printable(message.reason)
+                agent.incompatibility = printable(message.reason)
             case Refused() | protocol.Ready() | protocol.Need() | protocol.Stored():
                 agent.upload.on_reply(message, now)
                 if isinstance(message, Refused):
@@ -183,9 +185,9 @@ class Dispatcher:
                 agent.apply(AgentEvent.HELLO_SENT)
 
     def _send_tasks(self, now: float) -> None:
-        for task, frames in self.queue.release(now):
+        for task, buffers in self.queue.release(now):
             agent = self.agents[task.agent_index]
-            if agent.tasks.get(task.key) is task and self._send(agent, frames, now):
+            if agent.tasks.get(task.key) is task and self._send(agent, buffers, now):
                 task.after_hello = agent.hello_serial
                 task.round.bytes_sent += task.size
                 self.queue.count_sent(task, now)
@@ -219,11 +221,11 @@ class Dispatcher:
             return
         for other in self.agents:
             if other is not agent and other.state.up and other.run_id == agent.run_id:
-                agent.refusal = f"it is the same agent as {other.address}"
+                agent.incompatibility = f"it is the same agent as {other.address}"
                 return
         if not agent.state.up and agent.status is not None:
             log.info("agent %s is back", agent.address)
-        agent.status, agent.refusal = status, ""
+        agent.status, agent.incompatibility = status, ""
         agent.apply(AgentEvent.STATUS)
         # A task that left before this heartbeat, and that the agent neither holds nor has answered, was lost.
         for task in list(agent.tasks.values()):
@@ -242,7 +244,7 @@ class Dispatcher:
             agent.end_task(task, now, succeeded=True)
         else:
             if reply.cause is FailureCause.MISSING:
-                agent.upload.ready -= {task.graph}
+                agent.upload.ready -= {task.digest}
             elif reply.cause is FailureCause.ERROR:
                 self._warn(agent, f"a task failed: {printable(reply.reason)}", now)
             self._end_task(agent, task, None, now)
@@ -252,8 +254,8 @@ class Dispatcher:
         if not task.cancelled:
             task.round.arrivals.append(Arrival(agent.index, task.share, result, now))
 
-    def _send(self, agent: RemoteAgent, frames: list[Buffer], now: float) -> bool:
-        sent = not self.closed and self._transport.send(agent.index, frames)
+    def _send(self, agent: RemoteAgent, buffers: list[Buffer], now: float) -> bool:
+        sent = not self.closed and self._transport.send(agent.index, buffers)
         if not sent and agent.state.up:
             self._lose(agent, "its connection closed", now)
         return sent
@@ -269,7 +271,7 @@ class Dispatcher:
         for task in list(agent.tasks.values()):
             self._end_task(agent, task, None, now)
         agent.apply(event)
-        self.changes += 1
+        self.version += 1
 
     def _warn(self, agent: RemoteAgent, text: str, now: float) -> None:
         if now - agent.warned_at > WARNING_SECONDS:

@@ -36,7 +36,7 @@ class Fleet:
         self._dispatcher = Dispatcher(roster, transport)
         self._agents = self._dispatcher.agents
         self._lock = threading.Condition()
-        self._notified = 0  # The dispatcher's count of changes when waiters were last woken.
+        self._notified = 0  # The dispatcher's version when waiters were last woken.
         self._started_at = clock.now()
         self._round_numbers = itertools.count()
         self._deployments: dict[object, Mapping[int, Sequence[Subgraph]]] = {}
@@ -49,7 +49,7 @@ class Fleet:
 
     @property
     def broken(self) -> bool:
-        """Whether a bug has ended one of its threads. Frames then run on the gateway alone until it restarts."""
+        """Whether a bug has ended one of its threads. Frames then run on the gateway alone until the process restarts."""
         return not self._thread.is_alive() and not self.closed
 
     def close(self) -> None:
@@ -77,7 +77,7 @@ class Fleet:
         """Wait until a snapshot meets the condition. Return False if time runs out, or the fleet closes, first."""
         deadline = self.clock.now() + seconds
         while True:
-            version = self._dispatcher.changes
+            version = self._dispatcher.version
             if condition(self.snapshot()):
                 return True
             if self.closed or self.clock.now() >= deadline:
@@ -87,7 +87,7 @@ class Fleet:
     def wait_for_agents(self) -> None:
         """Give the agents a bounded time from the fleet's start to answer, and name those that have not."""
         seconds = self._started_at + STARTUP_SECONDS - self.clock.now()
-        self.wait_until(lambda agents: all(agent.state.up or agent.refused for agent in agents), seconds)
+        self.wait_until(lambda agents: all(agent.state.up or agent.incompatible for agent in agents), seconds)
         absent = [agent for agent in self.snapshot() if not agent.state.usable]
         for agent in absent:
             log.warning("agent %s: %s", agent.address, agent.problem)
@@ -131,7 +131,7 @@ class Fleet:
             deadlines = (task.deadline for index in agent_indices for task in self._agents[index].tasks.values())
             next_deadline = min((deadline for deadline in deadlines if deadline > now), default=math.inf)
             available = self._availability(agent_indices, now)
-            return RoundView(self._dispatcher.changes, now, arrivals, available, next_deadline)
+            return RoundView(self._dispatcher.version, now, arrivals, available, next_deadline)
 
     def submit(self, round_: RoundHandle, agent_index: int, task: Task, timeout: float) -> float | None:
         """Queue a task and return its deadline, or None if the agent cannot take it after all.
@@ -139,9 +139,9 @@ class Fleet:
         Raises OversizeError for a task that is past the protocol's limits.
         """
         dispatcher = self._dispatcher
-        frames = dispatcher.pack(agent_index, task)
+        buffers = dispatcher.pack(agent_index, task)
         with self._lock:
-            deadline = dispatcher.submit(round_, self._agents[agent_index], task, frames, timeout, self.clock.now())
+            deadline = dispatcher.submit(round_, self._agents[agent_index], task, buffers, timeout, self.clock.now())
             if len(dispatcher.queue) == 1:  # The fleet's thread must set its timer for this task.
                 self._transport.wake()
             self._notify()
@@ -150,14 +150,14 @@ class Fleet:
     def wait(self, version: int, until: float) -> None:
         """Sleep until the fleet has changed since that version, or the clock reads `until`. It may return sooner."""
         with self._lock:
-            if self._dispatcher.changes == version:
+            if self._dispatcher.version == version:
                 self._lock.wait(min(self.clock.seconds_until(until), HEARTBEAT_SECONDS))
                 self.clock.resume()
 
     def wake(self) -> None:
         """End every `wait`, for news that does not come from the fleet."""
         with self._lock:
-            self._dispatcher.changes += 1
+            self._dispatcher.version += 1
             self._notify()
 
     def reject_result(self, agent_index: int, reason: str, *, quarantine: bool) -> None:
@@ -194,8 +194,8 @@ class Fleet:
                 log.error("a thread has failed, so the gateway can no longer reach its agents; restart it")
 
     def _notify(self) -> None:
-        if self._notified != self._dispatcher.changes:
-            self._notified = self._dispatcher.changes
+        if self._notified != self._dispatcher.version:
+            self._notified = self._dispatcher.version
             self._lock.notify_all()
 
     def _availability(self, agent_indices: Iterable[int], now: float) -> dict[int, Availability]:
@@ -208,7 +208,7 @@ class Fleet:
             address=agent.address,
             state=agent.state,
             problem="" if agent.state.usable else self._dispatcher.problem(agent),
-            refused=bool(agent.refusal),
+            incompatible=bool(agent.incompatibility),
             status=agent.status,
             run_id=agent.run_id,
             pending_tasks=len(agent.tasks),

@@ -25,7 +25,7 @@ class AgentSnapshot:
     address: str
     state: AgentState
     problem: str  # Why it is not usable, in plain words; empty if it is.
-    refused: bool  # It answers, but cannot be used: it speaks another protocol version, or is listed twice.
+    incompatible: bool  # It answers, but cannot be used: it speaks another protocol version, or is listed twice.
     status: Status | None  # Its latest answer to a heartbeat.
     run_id: str  # Changes whenever its process restarts.
     pending_tasks: int

@@ -30,7 +30,7 @@ class PendingTask:
     round: RoundHandle
     agent_index: int
     share: int
-    graph: str
+    digest: str  # of its subgraph
     size: int  # bytes
     queued_at: float
     deadline: float  # Past this the agent is overdue, and gets no more work.
@@ -63,8 +63,8 @@ class SendQueue:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def add(self, task: PendingTask, frames: list[Buffer]) -> None:
-        self._waiting.append((task, frames))
+    def add(self, task: PendingTask, buffers: list[Buffer]) -> None:
+        self._waiting.append((task, buffers))
 
     def discard(self, round_: RoundHandle) -> None:
         self._waiting = deque(entry for entry in self._waiting if entry[0].round is not round_)

@@ -118,7 +118,7 @@ class RoundDriver:
         return admitted
 
     def _send(self, agent_index: int, share: int) -> None:
-        task = Task(self._handle.number, share, self._round.spec.graphs[share], self._tensors.encode(share))
+        task = Task(self._handle.number, share, self._round.spec.digests[share], self._tensors.encode(share))
         try:
             deadline = self._fleet.submit(self._handle, agent_index, task, self._step.deadlines.timeout(share))
         except OversizeError as error:
@@ -132,7 +132,7 @@ class RoundDriver:
         self._clock.resume(at)
         address, start = self._fleet.addresses[agent_index], self._sent_at.pop((agent_index, share))
         outcome = SpanOutcome.LOST if result is None else self._check(agent_index, result)
-        if outcome in (SpanOutcome.LOST, SpanOutcome.REFUSED):
+        if outcome in (SpanOutcome.LOST, SpanOutcome.REJECTED):
             self._round.on_lost(agent_index, share)
             self._report.late.add(address)
         else:
@@ -153,7 +153,7 @@ class RoundDriver:
                 raise UnsuitableFrame from error
             # An overflow can make an honest agent's result infinite, so that alone is no reason for quarantine.
             self._fleet.reject_result(agent_index, str(error), quarantine=not isinstance(error, NotFinite))
-            return SpanOutcome.REFUSED
+            return SpanOutcome.REJECTED
         return SpanOutcome.DONE
 
     def _start_local(self, part: int) -> None:

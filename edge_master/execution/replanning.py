@@ -94,7 +94,7 @@ class PlanHistory:
             return True
         if not plan.agent_indices:
             return bool(self.cluster.usable) and (self.ever_distributed or self.retries < SECOND_OPINIONS)
-        if typical is None or plan.alone is None or plan.seconds is None or plan.overlapped:
+        if typical is None or plan.alone is None or plan.seconds is None or plan.pipelined:
             return False
         self.disabled = typical > plan.alone
         return typical > 1.5 * plan.seconds

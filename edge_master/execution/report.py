@@ -14,7 +14,7 @@ class SpanOutcome(StrEnum):
     SPARE = "spare"  # The round did not need the result.
     LATE = "late"  # The round ended without it, after its deadline.
     LOST = "lost"
-    REFUSED = "refused"  # The result failed its check.
+    REJECTED = "refused"  # The result failed its check.
 
 
 class Span(NamedTuple):

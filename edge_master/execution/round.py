@@ -18,7 +18,7 @@ class RoundSpec:
     # For each share, the agents that may take it, best first. Shares are sent in this mapping's order.
     candidates: Mapping[int, tuple[int, ...]]
     # For each share, the digest of the subgraph that an agent must have loaded to take it.
-    graphs: Mapping[int, str]
+    digests: Mapping[int, str]
     # Given the shares and the local parts at hand, it returns the further local parts that would finish the round.
     missing: Callable[[frozenset[int], frozenset[int]], tuple[int, ...]]
     # The local parts that the plan gives to the gateway, whether or not an agent is late.
@@ -119,7 +119,7 @@ class Round:
         spec = self.spec
 
         def can_run(index: int, share: int) -> bool:
-            return index in available and spec.graphs[share] in available[index].loaded
+            return index in available and spec.digests[share] in available[index].loaded
 
         sent = {share for _, share in self.in_flight}
         covered = self.received | ({*expected, *self.computed, self.computing} if spec.resend else sent)

@@ -69,12 +69,12 @@ class Linear:
     bias: Array | None = field(repr=False)  # (filters,)
     window: Window
     transposed: bool = False  # the rows of a dense layer arrive as columns
-    rectified: str = ""  # the output of the next node, if that is a Relu and nothing else reads the layer's own
+    relu_output: str = ""  # the output of the next node, if that is a Relu and nothing else reads the layer's own
 
     @property
     def nodes(self) -> range:
         """The layer's node and its Relu, if it has one. The decoder applies the Relu at almost no cost."""
-        return range(self.index, self.index + 1 + bool(self.rectified))
+        return range(self.index, self.index + 1 + bool(self.relu_output))
 
     def folded_shape(self, shape: Shape) -> Shape:
         if not self.dense:

@@ -90,7 +90,7 @@ def _candidate(
     whole = math.prod(partition.output_shape)
     seconds += mixed * whole * gateway.decode[wire] * (1.5 + math.prod(code.split) / 16)
     # What follows reads the output afresh, and any activation but ReLU no longer comes free with the layer.
-    seconds += float(load.seconds(0, (4 if layer.rectified else 12) * whole, gateway.speed))
+    seconds += float(load.seconds(0, (4 if layer.relu_output else 12) * whole, gateway.speed))
 
     estimate = Estimate(seconds, len(remote) * sent * WIRE_BYTES[wire], round(results * returned * WIRE_BYTES[wire]))
     step = CodedStep(layer.nodes, "", layer, code, axis, wire, agent_indices, estimate)

@@ -92,7 +92,7 @@ class Plan:
         return frozenset(index for step in remote for index in step.agent_indices) - {GATEWAY}
 
     @property
-    def overlapped(self) -> bool:
+    def pipelined(self) -> bool:
         """Whether `seconds` is the time between frames, and not the time of one."""
         return any(isinstance(step, WholeStep) for step in self.steps)
 

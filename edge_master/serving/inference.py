@@ -27,7 +27,7 @@ from edge_master.vision.processor import Frame, Processor
 log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
-Reply: TypeAlias = tuple[bytes, dict[str, str]]  # a body and its headers
+HttpReply: TypeAlias = tuple[bytes, dict[str, str]]  # a body and its headers
 
 DECODING_THREADS = 2  # threads that decode pictures and JSON; each may take hundreds of megabytes for a moment
 _JSON_SIZE = "inference-header-content-length"
@@ -54,7 +54,7 @@ class InferenceHandlers:
         self._in_pool: Counter[str] = Counter()  # by model; these requests count against its queue too
         self._warned: set[str] = set()
 
-    async def infer(self, request: Request, served: Served, reservation: Reservation) -> Reply:
+    async def infer(self, request: Request, served: Served, reservation: Reservation) -> HttpReply:
         inference = await self._read_tensors(request, served, reservation)
         outputs, _ = await self._run(request, served, inference.feed)
         coding = accepted_coding(request.headers.get("accept-encoding", ""))
@@ -65,7 +65,7 @@ class InferenceHandlers:
         )
         return write() if size <= (_QUICK_BINARY if raw else _QUICK_JSON) else await self._in_thread(served, write)
 
-    async def picture(self, request: Request, served: Served, reservation: Reservation) -> Reply:
+    async def picture(self, request: Request, served: Served, reservation: Reservation) -> HttpReply:
         if (processor := served.processor) is None:
             raise InputError(f"it is not known how to prepare pictures for {served.name}; send it tensors")
         source, frame = await self._read_picture(request, served, processor, reservation)
@@ -147,7 +147,7 @@ class InferenceRoute:
     """Serves a handler as an ASGI application, so that its bytes stay reserved until the response has been sent."""
 
     handlers: InferenceHandlers
-    handle: Callable[[Request, Served, Reservation], Awaitable[Reply]]
+    handle: Callable[[Request, Served, Reservation], Awaitable[HttpReply]]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope, receive)
@@ -162,7 +162,7 @@ class InferenceRoute:
                 await send({"type": "http.response.body", "body": body[start:end], "more_body": end < len(body)})
 
 
-def _tensor_reply(name: str, inference: InferenceRequest, outputs: Mapping[str, Any], coding: str | None) -> Reply:
+def _tensor_reply(name: str, inference: InferenceRequest, outputs: Mapping[str, Any], coding: str | None) -> HttpReply:
     body, json_size = write_response(name, inference, outputs)
     headers = {"content-type": "application/json"}
     if json_size is not None:

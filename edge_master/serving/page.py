@@ -98,7 +98,7 @@ def _model(service: Service, served: Served, frames: Sequence[Finished], now: fl
             "steps": describe(served.model, plan),
             "predicted_ms": plan.seconds and _ms(plan.seconds),
             "alone_ms": plan.alone and _ms(plan.alone),
-            "overlapped": plan.overlapped,
+            "overlapped": plan.pipelined,
         },
         "frames": [
             {"age": round(now - at, 3), "ms": _ms(report.seconds), "fallback": report.fallback > 0}

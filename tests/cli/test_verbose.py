@@ -14,7 +14,7 @@ def test_it_shows_states_and_rounds_on_stderr_alone(folder, words):
     done = edge_master(f"{words} --plan every-conv", cwd=folder)
     assert len(records(done)) == 2
     for pattern in (
-        r"agent 127\S+: down, trusted -> up, trusted \(status\)",
+        r"agent 127\S+: unanswered, trusted -> up, trusted \(status\)",
         r"round \d+ \(.+\): 127\S+: done, [\d.]+ ms",
         r"frame: [\d.]+ ms, \d+% on agents",
     ):

@@ -24,7 +24,7 @@ def state_after(events):
 def test_an_agent_is_up_only_when_it_answers_a_heartbeat_of_the_present_connection():
     assert state_after("STATUS").liveness is Liveness.CONNECTING
     assert state_after("HELLO_SENT STATUS").usable
-    assert state_after("HELLO_SENT STATUS LOST").liveness is Liveness.DOWN
+    assert state_after("HELLO_SENT STATUS LOST").liveness is Liveness.UNANSWERED
     assert not state_after("HELLO_SENT STATUS LOST RECONNECTING STATUS").up
     assert state_after("HELLO_SENT STATUS LOST RECONNECTING HELLO_SENT STATUS").up
 
@@ -33,7 +33,7 @@ def test_only_a_restart_ends_a_quarantine():
     quarantined = state_after("HELLO_SENT STATUS WRONG_RESULT")
     assert quarantined.up and not quarantined.usable
     assert [event for event in AgentEvent if not quarantined.after(event).quarantined] == [AgentEvent.RESTARTED]
-    assert quarantined.after(AgentEvent.RESTARTED) == AgentState(Liveness.DOWN, Trust.TRUSTED)
+    assert quarantined.after(AgentEvent.RESTARTED) == AgentState(Liveness.UNANSWERED, Trust.TRUSTED)
 
 
 def test_an_agent_has_room_for_two_tasks():

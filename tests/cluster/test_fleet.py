@@ -83,7 +83,7 @@ def test_another_protocol_version_is_named(tmp_path):
     agent = AgentProcess(tmp_path, prelude="from edge_agent import protocol; protocol.VERSION = 99")
     try:
         with stream_to([agent.address]) as stream:
-            problem = wait_for(lambda: stream.agent(0).refused and stream.agent(0).problem)
+            problem = wait_for(lambda: stream.agent(0).incompatible and stream.agent(0).problem)
             assert "version 99" in problem and "install the same release" in problem
             assert stream.frame().remote_fraction == 0
     finally:

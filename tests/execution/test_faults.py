@@ -142,7 +142,7 @@ def test_two_agents_from_one_cloned_card_both_work(tmp_path):
 
 def test_one_agent_under_two_addresses_counts_once(pair):
     with Relay(pair.addresses[0]) as relay, stream_to([pair.addresses[0], relay.address]) as stream:
-        (twin,) = wait_for(lambda: [agent for agent in stream.fleet.snapshot() if agent.refused])
+        (twin,) = wait_for(lambda: [agent for agent in stream.fleet.snapshot() if agent.incompatible])
         assert "the same agent as" in twin.problem
         stream.until(lambda report: report.remote_fraction == 0.5)
         assert sum(agent.state.usable for agent in stream.fleet.snapshot()) == 1

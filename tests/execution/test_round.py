@@ -202,7 +202,7 @@ def test_every_history_ends_with_no_wasted_or_forbidden_step(kind):
                 case Send(agent_index, share):
                     assert offered[agent_index].capacity is not Capacity.FULL, seed
                     assert (
-                        spec.graphs[share] in offered[agent_index].loaded and agent_index in spec.candidates[share]
+                        spec.digests[share] in offered[agent_index].loaded and agent_index in spec.candidates[share]
                     ), seed
                     assert (agent_index, share) not in sent and share not in round_.received, seed
                     sent.add((agent_index, share))

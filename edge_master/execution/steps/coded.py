@@ -23,7 +23,7 @@ from edge_master.planning.plan import GATEWAY, CodedStep
 
 # Until a step has been timed, its deadline allows for an agent as slow as this.
 SLOWEST_MACS = 1e9  # a second
-SLOWEST_LINK = 4e6  # bytes/s
+SLOWEST_BYTES = 4e6  # bytes/s
 
 
 def share_graphs(step: CodedStep, codec: LayerCodec) -> dict[int, Subgraph]:
@@ -41,7 +41,7 @@ def share_graphs(step: CodedStep, codec: LayerCodec) -> dict[int, Subgraph]:
 
 
 def make_codec(step: CodedStep, *, verify: bool = False) -> LayerCodec:
-    layer, rectify = step.layer, bool(step.layer.rectified)
+    layer, rectify = step.layer, bool(step.layer.relu_output)
     return LayerCodec(layer.weight, layer.bias, layer.window, step.code, step.axis, step.wire, verify, rectify=rectify)
 
 
@@ -80,7 +80,7 @@ class CodedExecutor:
             raise UnsuitableFrame from error
         done = self.run_round(round_codec, folded, report)
         y = round_codec.finish()
-        values[layer.rectified or layer.output] = layer.unfold(y, x.shape)
+        values[layer.relu_output or layer.output] = layer.unfold(y, x.shape)
         report.coded += 1
         report.fallback += not done.computed.issubset(self._gateway_blocks)
         report.remote_macs += y.size * layer.weight[0].size * (1 - len(done.computed) / math.prod(code.split))
@@ -104,7 +104,7 @@ class CodedExecutor:
             layer = self._step.layer
             pixels = x.size / x.shape[1] / math.prod(layer.window.strides)
             macs, size = pixels * layer.weight.size, x.nbytes + 4 * pixels * len(layer.weight)
-            first = 1 + macs / self._step.code.needed / SLOWEST_MACS + size / SLOWEST_LINK
+            first = 1 + macs / self._step.code.needed / SLOWEST_MACS + size / SLOWEST_BYTES
             latest = self._latest = x.shape, StepSpec(layer.name, DeadlineEstimator(first, factor=3, slack=0.25))
         return latest[1]
 

@@ -54,7 +54,7 @@ class TiledExecutor:
                 share: (owner, *(other for other in owners if other != owner))
                 for share, owner in zip(remote, owners, strict=True)
             },
-            graphs={share: tile.subgraph.digest for share, tile in remote.items()},
+            digests={share: tile.subgraph.digest for share, tile in remote.items()},
             missing=lambda received, computed: tuple(sorted(every_tile - received - computed)),
             gateway_parts=self._gateway_tiles,
             resend=True,
