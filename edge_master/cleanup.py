@@ -30,6 +30,10 @@ class Cleanup:
     def done(self) -> bool:
         return self._close is None
 
+    @property
+    def collected(self) -> bool:
+        return not self._finalizer.alive
+
     def run(self) -> None:
         """Return when it is closed, even if another thread began the closing. In a forked child it does nothing."""
         if self._registry is not _registry:
@@ -42,6 +46,13 @@ class Cleanup:
                     close()
             finally:
                 self._registry.pending.pop(self, None)
+
+
+def finish_collected() -> None:
+    """Return when everything that has been collected so far is closed, and its ports are free."""
+    for cleanup in list(_registry.pending):
+        if cleanup.collected:
+            _run_or_log(cleanup)
 
 
 class _Registry:

@@ -1,6 +1,7 @@
 """Cluster and InferenceSession, as a program that used ONNX Runtime meets them."""
 
 import gc
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -262,3 +263,10 @@ def test_a_weight_that_is_listed_as_an_input_cannot_be_overridden_in_silence(clu
     assert session.get_overridable_initializers() == []
     with pytest.raises(InputError, match=f"no input named {weight.name!r}"):
         session.run(None, feed | {weight.name: np.zeros(weight.dims, np.float32)})
+
+
+def test_a_dropped_cluster_frees_its_reply_port_for_the_next(cluster):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        reply = f"127.0.0.1:{free.getsockname()[1]}"
+    for _ in range(5):
+        assert Cluster.connect(cluster.addresses, reply=reply).addresses == cluster.addresses

@@ -87,7 +87,8 @@ class RemoteAgent:
         if task.round.probing:
             return
         stalled = not succeeded or now >= task.stalled_at
-        self.apply(AgentEvent.LATE if stalled or self.overdue(now) else AgentEvent.ON_TIME)
+        overdue = any(other.deadline <= now and not other.round.probing for other in self.tasks.values())
+        self.apply(AgentEvent.LATE if stalled or overdue else AgentEvent.ON_TIME)
         self.stalls.add(now, stalled=stalled)
 
     def stall_rate(self, now: float) -> float:

@@ -21,6 +21,7 @@ from edge_agent.address import endpoint, format_address, is_loopback
 from edge_agent.curve import Authenticator, secure_server, sender_key
 from edge_agent.protocol import Buffer
 from edge_agent.waker import Waker
+from edge_master.cleanup import finish_collected
 from edge_master.cluster.connector import (
     NO_ANSWER,
     AgentConnection,
@@ -59,6 +60,7 @@ class Transport:
 
     def __init__(self, roster: Roster) -> None:
         """Bind the reply socket. Raises PortTakenError if its port is in use, and ClusterError for other failures."""
+        finish_collected()  # A cluster that the program has just dropped may still hold the reply port.
         self._has_keys = roster.keys is not None
         self._connections = [AgentConnection(member) for member in roster.members]
         self._receive_lock = threading.Lock()

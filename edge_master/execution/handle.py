@@ -14,7 +14,7 @@ class ClusterHandle:
 
     simulated = False  # Its agents run on this machine.
     emulated = False  # Its times are those of other devices.
-    label = "measured"  # What kind of figures it gives.
+    label = "measured"  # Tells users whether its times are measured or emulated.
 
     def __init__(self, fleet: Fleet, *, cache_measurements: bool) -> None:
         self.fleet = fleet

@@ -46,6 +46,7 @@ class FixedPlanManager:
 
     def __init__(self, model: Model, context: SessionContext, whole_model: LocalGraph, profiler: Profiler) -> None:
         plan = fixed_plan(model, context.options, len(context.fleet.addresses))
+        log.debug("the fixed plan has %d steps on agents %s", len(plan.steps), sorted(plan.agent_indices))
         self._program = Program(model, {}, plan, context, whole_model)
         if plan.agent_indices:
             profiler.pace_sends()
@@ -137,8 +138,9 @@ class AdaptivePlanManager:
                 self._leased -= Counter([lease.program])
                 seconds = self._occupancy.finish(mark, self._context.clock.now())
                 if lease.report and lease.report.seconds and lease.program in (None, entry.program):
-                    # Planning slows frames, so only a new size's first few count whatever else ran.
-                    if entry.history.alone is None or (lease.program is entry.program and not self._planning):
+                    if entry.history.alone is None:  # A size with no plan yet is being timed on the gateway alone.
+                        entry.history.recent.append(lease.report.seconds)
+                    elif lease.program is entry.program and not self._planning:  # The planner's thread slows frames.
                         entry.history.recent.append(seconds)
                     self._review(entry)
                 self._withdraw_unused()

@@ -42,7 +42,7 @@ class StepExecutor(Protocol):
 
 
 class Program:
-    """`whole_model` is the entire model on the gateway. All of a session's programs use the same one."""
+    """The executors of a plan's steps. `whole_model` is the entire model on the gateway, which programs reuse."""
 
     def __init__(
         self, model: Model, shapes: Mapping[str, Shape], plan: Plan, context: SessionContext, whole_model: LocalGraph

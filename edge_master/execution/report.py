@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 # The two rows of a timeline that are not agents.
 GATEWAY_STEPS = "gateway"
-GATEWAY_WORKER = "gateway's own share"
+GATEWAY_WORKER = "gateway's own share"  # Its local parts. Traces show this name.
 
 
 class SpanOutcome(StrEnum):

@@ -135,7 +135,7 @@ class Round:
             if not able:
                 unassigned.append(share)
                 continue
-            best = min(able, key=lambda index: (not available[index].trusted, available[index].capacity))
+            best = min(able, key=lambda index: _preference(available[index]))
             if available[best].capacity is not Capacity.FULL:
                 return Send(best, share), reserved
             taken.add(best)
@@ -149,3 +149,8 @@ class Round:
             if able:
                 reserved.add(share)
         return None, reserved
+
+
+def _preference(agent: Availability) -> tuple[bool, bool, Capacity]:
+    """A suspect agent with room comes before a trusted one with none, as only a task can win its trust back."""
+    return agent.capacity is Capacity.FULL, not agent.trusted, agent.capacity

@@ -10,7 +10,7 @@ from edge_master.cluster.fleet import Fleet
 from edge_master.coding.types import Array
 from edge_master.planning.costs import LinkCosts
 from edge_master.profiling import microbenchmarks
-from edge_master.profiling.probes import PROBE_SECONDS, probe_round
+from edge_master.profiling.probes import probe_round
 
 LINK_BYTES = 3 << 20  # Of one transfer, to all the agents together.
 RESPONSIVE_SECONDS = 0.25  # An agent that cannot answer an empty task this soon could never pay.
@@ -39,7 +39,7 @@ class LinkProfiler:
         timings = probe_round(self._fleet, self.graph, dict.fromkeys(agent_indices, _EMPTY), RESPONSIVE_SECONDS)
         if not timings:
             return None
-        rate = self._rate(list(timings), LINK_BYTES // len(timings), 0, min(timings.values()).waited, timeout=1.0)
+        rate = self._rate(list(timings), LINK_BYTES // len(timings), 0, min(timings.values()).waited)
         return rate if rate > SLOWEST_RATE else None
 
     def measure(self, agent_indices: list[int]) -> tuple[LinkCosts, float]:
@@ -73,14 +73,12 @@ class LinkProfiler:
             probe_round(self._fleet, self.graph, {index: _EMPTY}, meanwhile=note)
         return max(2 * statistics.median(sends), 1e-6)  # Taking the result costs about as much as the send.
 
-    def _rate(
-        self, agent_indices: Sequence[int], up: int, down: int, round_trip: float, timeout: float = PROBE_SECONDS
-    ) -> float:
+    def _rate(self, agent_indices: Sequence[int], up: int, down: int, round_trip: float) -> float:
         """Return the bytes a second to and from these agents together. One that stalls is left out of the sum."""
         rates = [SLOWEST_RATE]
         for _ in range(3):
             inputs = {index: _transfer_inputs(up, down) for index in agent_indices}
-            times = sorted(timing.waited for timing in probe_round(self._fleet, self.graph, inputs, timeout).values())
+            times = sorted(timing.waited for timing in probe_round(self._fleet, self.graph, inputs).values())
             if times := [seconds for seconds in times if seconds < 1.5 * times[0] + 0.05 or seconds < 0.5]:
                 rates.append(len(times) * (up + down) / max(times[-1] - round_trip, times[-1] / 2))
         return max(rates)

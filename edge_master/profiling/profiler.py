@@ -75,7 +75,7 @@ class Profiler:
         fleet = self._fleet
         with self._lock:
             usable = [agent.index for agent in fleet.snapshot() if agent.state.usable]
-            if fleet.link_rate < math.inf or len(usable) < 2:  # With one agent there are no turns to take.
+            if fleet.link_rate < math.inf or len(fleet.addresses) < 2:  # One agent has no turns to take.
                 return
             with deployed(fleet, usable, self._link.graph, seconds=1.0):
                 fleet.set_link_rate(self._link.send_rate(usable) or math.inf)

@@ -96,6 +96,12 @@ def test_a_full_agent_gets_its_share_when_it_has_room():
     assert round_.decide(0, offers(0, room=Capacity.BUSY)) == Send(0, 0)
 
 
+def test_a_suspect_agent_gets_a_share_when_the_trusted_ones_are_full():
+    spec = RoundSpec({0: (0, 1)}, GRAPHS, lambda held, parts: () if held or parts else (0,))
+    assert Round(spec).decide(0, offers(0, room=Capacity.FULL) | offers(1, trusted=False)) == Send(1, 0)
+    assert Round(spec).decide(0, offers(0, room=Capacity.BUSY) | offers(1, trusted=False)) == Send(0, 0)
+
+
 def test_the_best_shares_go_to_the_agents_that_are_there():
     round_, _ = dealt(coded(4, 2, pinned=False), offers(2, 3))
     assert set(round_.in_flight) == {(2, 0), (3, 1)}

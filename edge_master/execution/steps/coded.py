@@ -46,7 +46,7 @@ def make_codec(step: CodedStep, *, verify: bool = False) -> LayerCodec:
 
 
 class CodedExecutor:
-    """The paper's experiments pass a `codec` of their own."""
+    """Runs one coded layer as one round for each frame. The paper's experiments pass a `codec` of their own."""
 
     def __init__(self, step: CodedStep, context: SessionContext, codec: LayerCodec | None = None) -> None:
         self._step, self._context = step, context
