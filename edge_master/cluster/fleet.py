@@ -49,7 +49,7 @@ class Fleet:
 
     @property
     def broken(self) -> bool:
-        """Whether a bug has ended one of its threads. Frames then run on the gateway alone until the process restarts."""
+        """Whether a bug has ended one of its threads. The gateway then works alone until it is restarted."""
         return not self._thread.is_alive() and not self.closed
 
     def close(self) -> None:

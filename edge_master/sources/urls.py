@@ -4,7 +4,7 @@ import re
 from urllib.parse import quote
 
 # People paste passwords unescaped, and mistype schemes, so all from the user's colon to the last @ counts.
-_LOGIN = re.compile(r"\A((?:[\w+]+:/+)?+[^:/]*:)(.*)@", re.DOTALL)
+_LOGIN = re.compile(r"\A((?>(?:[\w+]+:/+)?)[^:/]*:)(.*)@", re.DOTALL)
 # Some cameras take the password in the query, or in a path such as /user=admin_password=secret_channel=1.
 _PARAMETER = re.compile(r"((?:pass(?:word|wd)?|pwd|pw|pas|token|secret|key|auth|sig(?:nature)?)=)[^&]*", re.IGNORECASE)
 _AUTHORITY = re.compile(r"\w+://(?:[^/?#]*@)?(?:\[[^\]]*\]|[^:/?#@]*)(?::[0-9]*)?(?:[/?#]|\Z)")
