@@ -10,6 +10,7 @@ import tempfile
 from contextlib import ExitStack
 
 from benchmarks.common import prepare, running
+from benchmarks.namespaces import FRAME_BYTES, PAYLOAD_BYTES, UnavailableError, network
 from benchmarks.traffic import Traffic
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.geometry import partition_layer
@@ -19,11 +20,8 @@ from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import LINKS
-from tests.support.namespaces import network
 
 AGENTS = 3
-# tbf counts the Ethernet, IP and TCP headers of each full segment, and LINKS only its payload.
-FRAME_BYTES, PAYLOAD_BYTES = 1514, 1448
 
 
 def frame_traffic(name: str) -> list[tuple[int, int]]:
@@ -58,9 +56,7 @@ def shape_and_time(link: str) -> None:
     burst = max(2 * FRAME_BYTES, round(rate * 2e-4))
     with network(AGENTS) as hosts, tempfile.TemporaryDirectory() as folder, ExitStack() as agents:
         gateway = hosts.gateway
-        for namespace, device in ((gateway.namespace, gateway.interface), (gateway.switch, gateway.port)):
-            bucket = f"rate {8 * rate:.0f}bit burst {burst} limit {8 << 20}"
-            subprocess.run(f"tc -n {namespace} qdisc add dev {device} root tbf {bucket}".split(), check=True)
+        gateway.shape(f"rate {8 * rate:.0f}bit burst {burst} limit {8 << 20}")
         for host in hosts.agents:
             flags = f"--listen={host.address}", f"--state-dir={folder}/{host.port}", "--threads=1", "--insecure"
             agents.enter_context(running(host.command(sys.executable, "-m", "edge_agent", *flags)))
@@ -81,7 +77,10 @@ def main() -> None:
         if arguments.inside:
             time_both(link, arguments.inside, arguments.model, arguments.frames)
         else:
-            shape_and_time(link)
+            try:
+                shape_and_time(link)
+            except UnavailableError as error:
+                sys.exit(str(error))
 
 
 if __name__ == "__main__":

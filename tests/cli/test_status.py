@@ -9,13 +9,14 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from benchmarks.namespaces import ip
 from edge_agent import __version__
 from edge_master.deploy.keys import AGENT_CONFIG, CLUSTER_FILE, enrol
 from edge_master.sim.devices import LINKS
 from tests.support.agent_client import AgentProcess
 from tests.support.command import COMMAND, ROOT, edge_master, forked
 from tests.support.fake_board import prelude, write_sysfs
-from tests.support.namespaces import ip, network
+from tests.support.namespaces import network
 
 ODD_HEALTH = """
 import edge_agent

@@ -16,10 +16,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from benchmarks.namespaces import Host
 from edge_master.deploy.bundle import ARCHITECTURES, PYTHONS, build_bundle
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT
-from tests.support.namespaces import Host, network
+from tests.support.namespaces import network
 
 PASSWORD = """{{ 7 * 7 }} $HOME 'p"w"""
 NOWHERE = "10.77.0.99"  # inside the test's network, with no host

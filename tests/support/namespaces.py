@@ -1,68 +1,17 @@
-"""A private network of Linux namespaces: one gateway and some agents on a bridge, with no way out."""
+"""The benchmarks' private network, for tests."""
 
-import secrets
-import shutil
-import subprocess
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager
 
 import pytest
 
-
-def ip(*arguments):
-    subprocess.run(["ip", *arguments], check=True, capture_output=True, text=True, timeout=30)
-
-
-@dataclass(frozen=True)
-class Host:
-    namespace: str
-    address: str
-    switch: str  # the namespace of the bridge
-    port: str  # the bridge's end of this host's cable
-    interface: str = "eth0"
-
-    def command(self, *arguments):
-        """A command that runs on this host. `ip` replaces itself, so the process's id is the command's own."""
-        return ["ip", "netns", "exec", self.namespace, *map(str, arguments)]
-
-    def cut(self):
-        """Lose every packet both ways. The host keeps its carrier, so neither end is told."""
-        ip("-n", self.switch, "link", "set", self.port, "nomaster")
-
-    def mend(self):
-        ip("-n", self.switch, "link", "set", self.port, "master", "bridge0")
-
-
-@dataclass(frozen=True)
-class Network:
-    gateway: Host
-    agents: tuple[Host, ...]
+from benchmarks import namespaces
 
 
 @contextmanager
 def network(agents):
     """Skips the test where namespaces cannot be made. End the processes that run inside before leaving."""
-    if not shutil.which("ip"):
-        pytest.skip("network namespaces need the ip command of iproute2")
-    switch = f"fcdcc-{secrets.token_hex(4)}"
-    hosts = [Host(f"{switch}-{n}", f"10.77.0.{n + 1}", switch, f"port{n}") for n in range(agents + 1)]
-    with ExitStack() as stack:
-        try:
-            for name in (switch, *(host.namespace for host in hosts)):
-                ip("netns", "add", name)
-                stack.callback(ip, "netns", "delete", name)
-            ip("-n", switch, "link", "add", "bridge0", "up", "type", "bridge")
-            for host in hosts:
-                _plug_in(host)
-        except subprocess.CalledProcessError as error:
-            pytest.skip(f"network namespaces cannot be made here: {error.stderr.strip()}")
-        yield Network(hosts[0], tuple(hosts[1:]))
-
-
-def _plug_in(host):
-    far_end = ("peer", "name", host.interface, "netns", host.namespace)
-    ip("-n", host.switch, "link", "add", host.port, "up", "type", "veth", *far_end)
-    host.mend()
-    ip("-n", host.namespace, "address", "add", f"{host.address}/24", "dev", host.interface)
-    for interface in ("lo", host.interface):
-        ip("-n", host.namespace, "link", "set", interface, "up")
+    try:
+        with namespaces.network(agents) as hosts:
+            yield hosts
+    except namespaces.UnavailableError as error:
+        pytest.skip(str(error))
