@@ -37,6 +37,7 @@ DETECTORS = {
 FILES = (
     *(f"{name}.onnx" for name in DETECTORS),
     *(f"{name}-dynamic.onnx" for name in ("yolov8s", "yolo11n")),
+    "yolov10n-end2end.onnx",
     *(f"{name}.ncnn" for name in ("yolov8s", "yolo11n", "resnet50", "vgg16")),
 )
 
@@ -71,10 +72,10 @@ def run_tool(tool: str, *arguments: str | Path, cwd: Path) -> None:
 def export(file: str, scratch: Path) -> Path:
     """Make one of FILES somewhere in the folder `scratch`, and return its path."""
     stem, _, form = file.partition(".")
-    name = stem.removesuffix("-dynamic")
+    name = stem.removesuffix("-dynamic").removesuffix("-end2end")
     if name in DETECTORS:
         script = Path(__file__).absolute().with_name("seeded_yolo.py")
-        run_tool("python", "-P", script, DETECTORS[name], form if name == stem else "dynamic", cwd=scratch)
+        run_tool("python", "-P", script, DETECTORS[name], stem[len(name) + 1 :] or form, cwd=scratch)
         (made,) = scratch.glob("*_ncnn_model" if form == "ncnn" else "*.onnx")
         return made
     # pnnx writes several files beside its input, so it gets a link to the cached model.

@@ -18,6 +18,12 @@ from ultralytics import YOLO, settings
 PHOTOS = Path(__file__).parents[1] / "photos"
 SIZE = 640
 GREY = (114, 114, 114)  # Ultralytics pads pictures with this colour.
+FORMS = {
+    "onnx": {"format": "onnx"},
+    "dynamic": {"format": "onnx", "dynamic": True},
+    "end2end": {"format": "onnx", "nms": False},  # The head gives its 300 best detections, and needs no NMS.
+    "ncnn": {"format": "ncnn"},
+}
 
 
 def calibration_batch() -> torch.Tensor:
@@ -58,13 +64,13 @@ def calibrate(network: torch.nn.Module) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", help="the name of one of Ultralytics' .yaml files, without the suffix")
-    parser.add_argument("form", choices=("onnx", "dynamic", "ncnn"))
+    parser.add_argument("form", choices=FORMS)
     arguments = parser.parse_args()
     settings.update(sync=False)
     torch.manual_seed(0)
     model = YOLO(f"{arguments.network}.yaml")
     calibrate(model.model)
-    model.export(format="ncnn" if arguments.form == "ncnn" else "onnx", imgsz=SIZE, dynamic=arguments.form == "dynamic")
+    model.export(imgsz=SIZE, **FORMS[arguments.form])
 
 
 if __name__ == "__main__":
