@@ -3,50 +3,19 @@
 import os
 import re
 import subprocess
-import sys
 
 import numpy as np
-import onnx
 import pytest
 
 from benchmarks.export_models import FILES, tools_dir
+from tests.support.benchmarks import figures, script
 from tests.support.command import ROOT
-from tests.support.models import reference, small_cnn
+from tests.support.models import reference
 from tests.support.namespaces import network
 
 CONTRACT = {"f32": 1e-4, "i16": 3e-3}
 EXPORT_PYTHON = tools_dir() / "bin/python"  # This is in the real cache, not in the tests' own.
 COMPARISON = r": # ms, #× the gateway alone, predicted/measured #, remote share #, error #"
-
-
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    path = tmp_path_factory.mktemp("model") / "small.onnx"
-    onnx.save(small_cnn()[0], path)
-    return path
-
-
-@pytest.fixture(autouse=True)
-def cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("FCDCC_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache"
-
-
-def script(words, statuses=(0,)):
-    """Run `python -m benchmarks.WORDS`, split at spaces."""
-    command = [sys.executable, "-m", *f"benchmarks.{words}".split()]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=240)
-    assert done.returncode in statuses, done.stderr
-    assert "Traceback" not in done.stderr
-    return done
-
-
-def figures(done, start):
-    """Return the numbers of the one line that starts with `start`, in which each # stands for a finite number."""
-    pattern = re.escape(start).replace(r"\#", r"(-?[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?)")
-    matches = [match for line in done.stdout.splitlines() if (match := re.match(pattern, line))]
-    assert len(matches) == 1, f"{len(matches)} lines start with {start!r} in:\n{done.stdout}"
-    return [float(number) for number in matches[0].groups()]
 
 
 def check_comparison(done, label, wire):
