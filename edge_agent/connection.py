@@ -2,30 +2,37 @@
 
 import logging
 import time
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
-import onnxruntime as ort
 import zmq
 
 from edge_agent import limits
 from edge_agent.address import endpoint
+from edge_agent.band import Band
+from edge_agent.borders import GREETING, Border, gateway_tag, pack_border
 from edge_agent.curve import KeyPair, secure_client
-from edge_agent.protocol import Envelope, Failed, FailureCause, Need, Ready, Refused, Reply, Result, Task, pack
-from edge_agent.subgraphs import LoadedSubgraph
+from edge_agent.neighbours import EarlyBorders, Neighbours
+from edge_agent.protocol import (
+    GATEWAY_SEAT,
+    Array,
+    Envelope,
+    Failed,
+    FailureCause,
+    Need,
+    Progress,
+    Ready,
+    Refused,
+    Reply,
+    Result,
+    pack,
+)
+from edge_agent.tasks import HeldTask
 
 _TRACKED_BYTES = 16 << 10  # smaller results are not tracked: the limit on queued replies bounds their memory
 
 _log = logging.getLogger(__name__)
-
-
-@dataclass(eq=False)
-class HeldTask:
-    """A task that the agent has accepted and not yet answered. It is either waiting or running."""
-
-    task: Task
-    subgraph: LoadedSubgraph | None  # None while the subgraph is being loaded from disk
-    options: ort.RunOptions = field(default_factory=ort.RunOptions)  # `terminate` is set when it is cancelled
 
 
 class GatewayConnection:
@@ -35,8 +42,10 @@ class GatewayConnection:
     and each index under which that run lists this agent.
     """
 
-    def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str, name: str) -> None:
-        self.name = name  # for the log
+    def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str, envelope: Envelope) -> None:
+        self.name = f"gateway {envelope.gateway[:8]}/{envelope.seat}"  # for the log
+        self.neighbours = Neighbours(context, keys, gateway_tag(envelope.gateway), envelope.seat)
+        self.early_borders = EarlyBorders()
         self.key = key  # the gateway's public key; empty without CURVE
         self.last_request_at = time.monotonic()
         self.tasks: list[HeldTask] = []  # in order of arrival
@@ -95,6 +104,41 @@ class GatewayConnection:
         else:
             self._log_reply(reply)
 
+    def send_border(self, seat: int, round_: int, stage: int, arrays: Sequence[Array]) -> None:
+        """Queue rows for a neighbour or for the gateway, without blocking. They are lost if the queue is full."""
+        frame = pack_border(self.neighbours.seat, seat, stage, self.neighbours.gateway_tag, round_, arrays)
+        if seat != GATEWAY_SEAT:
+            self.neighbours.send(seat, frame)
+        elif self._socket is not None:
+            with suppress(zmq.Again):
+                self._socket.send(frame, zmq.NOBLOCK, copy=len(frame) < zmq.COPY_THRESHOLD)
+
+    def receive_border(self, border: Border, key: str) -> bool:
+        """Give a border to its band, or keep it for a band to come. Return False if its sender has no right to it."""
+        from_gateway = border.sender == GATEWAY_SEAT and key == self.key
+        if not (from_gateway or self.neighbours.admits(border.sender, key)):
+            return False
+        if border.stage == GREETING:
+            self.neighbours.on_greeting(border)
+            self.send(self.neighbours.report())
+        elif band := self.band_of(border.round):
+            if not band.deliver(border.sender, border.stage, border.rows):
+                _log.warning("%s: dropped a misshapen or repeated border from seat %d", self.name, border.sender)
+        else:
+            self.early_borders.add(border, time.monotonic())
+        return True
+
+    def band_of(self, round_: int) -> Band | None:
+        for held in self.tasks:
+            if held.band and held.task.round == round_:
+                return held.band
+        return None
+
+    def progress(self, round_: int) -> Progress:
+        if (band := self.band_of(round_)) is None:
+            return Progress(round_, limits.STAGES, ())
+        return Progress(round_, band.position, tuple(band.awaited()))
+
     def close(self) -> None:
         """Stop the gateway's tasks without answering them, and close the reply socket."""
         self.closed = True
@@ -102,6 +146,7 @@ class GatewayConnection:
             held.options.terminate = True
             _log.debug("%s: round %d share %d dropped with no answer", self.name, held.task.round, held.task.share)
         self.tasks.clear()
+        self.neighbours.close()
         self._disconnect()
 
     def _log_reply(self, reply: Reply, note: str = "") -> None:

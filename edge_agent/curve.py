@@ -95,12 +95,16 @@ class Authenticator:
 
     def __init__(self, context: zmq.Context[Any], allowed_public_keys: Iterable[str]) -> None:
         self._context = context
-        self._allowed = frozenset(key.encode() for key in allowed_public_keys)
+        self.allow(allowed_public_keys)
         socket = context.socket(zmq.REP)
         socket.linger = 0
         socket.bind(_ZAP_ENDPOINT)
         self._thread = threading.Thread(target=self._serve, args=(socket,), name="authenticator", daemon=True)
         self._thread.start()
+
+    def allow(self, public_keys: Iterable[str]) -> None:
+        """Admit just these keys from now on. Clients that are connected already stay connected."""
+        self._allowed = frozenset(key.encode() for key in public_keys)
 
     def close(self) -> None:
         """Stop the thread. From then on the secure servers admit no new client."""

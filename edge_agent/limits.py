@@ -17,6 +17,14 @@ WORK_BYTES = 2048 * MIB  # for the tensors of a running task, beside the memory 
 STORE_BYTES = 4096 * MIB  # unless the configuration says otherwise
 PARTIAL_BLOBS = 256
 
+STAGES = 1024  # of one schedule
+STAGE_ITEMS = 256  # inputs, outputs or borders of one stage, and parts of one input or border
+BAND_BYTES = 256 * MIB  # the tensors that one band holds between stages
+NEIGHBOURS = 15
+QUEUED_BORDERS = 256  # for one neighbour, and early ones for one gateway
+EARLY_BORDER_BYTES = 32 * MIB
+EARLY_BORDER_SECONDS = 30.0
+
 GATEWAYS = 64
 GATEWAY_IDLE_SECONDS = 60.0
 GATEWAY_DISPLACE_SECONDS = 5.0  # silence after which a gateway gives its place to a new one, when all are taken

@@ -9,16 +9,20 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
-from typing import Any, TypeAlias, get_args
+from typing import Any, NamedTuple, TypeAlias, get_args
 
 import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
 from edge_agent import limits
+from edge_agent.address import parse_ip
+from edge_agent.curve import is_key
 
 VERSION = 1
 DEFAULT_PORT = 5580
+GATEWAY_SEAT = 0xFFFF  # Stands for the gateway among the seats of a schedule or a border.
+STRIPS = "strips"  # The key of `Status.health` by which an agent says that it runs bands.
 
 Array: TypeAlias = NDArray[Any]
 Buffer: TypeAlias = bytes | memoryview
@@ -95,6 +99,46 @@ class Task:
 
 
 @dataclass(frozen=True)
+class BandTask:
+    """Asks the agent to run a band of rows through the stages of `schedule`; see schedule.py.
+
+    Its outputs leave as borders. The agent answers once, with a Result that has no arrays or with Failed.
+    """
+
+    round: int
+    share: int
+    schedule: bytes = field(repr=False)
+    arrays: tuple[Array, ...] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Query:
+    """Asks how far the agent's band of this round has come. The agent answers with Progress."""
+
+    round: int
+
+
+class Neighbour(NamedTuple):
+    seat: int
+    ip: str
+    port: int
+    key: str  # empty without CURVE
+    epoch: int  # The gateway changes it to have the links to this agent made and tested again.
+
+
+@dataclass(frozen=True)
+class Introduce:
+    """Names the agents that may send borders for this gateway, in place of those named before.
+
+    The agent also opens a new connection to each seat in `connect`, and greets it. It answers with Introduced.
+    """
+
+    serial: int
+    neighbours: tuple[Neighbour, ...]
+    connect: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Cancel:
     """Ends a round. Each of its tasks is answered by Failed, as cancelled, once the agent has stopped or dropped it."""
 
@@ -163,6 +207,23 @@ class Result:
     arrays: tuple[Array, ...] = field(compare=False)
 
 
+@dataclass(frozen=True)
+class Progress:
+    """Answers a Query. With no such band, `stage` is past every schedule's end."""
+
+    round: int
+    stage: int  # The next to run.
+    awaited: tuple[int, ...]  # The seats whose borders that stage lacks.
+
+
+@dataclass(frozen=True)
+class Introduced:
+    """Answers an Introduce, and is sent again after each greeting. `heard` lists the neighbours that have greeted."""
+
+    serial: int
+    heard: tuple[int, ...]
+
+
 class FailureCause(StrEnum):
     """Why a task has no result. The values are the strings on the wire."""
 
@@ -182,8 +243,8 @@ class Failed:
     reason: str = ""
 
 
-Request: TypeAlias = Hello | Load | Chunk | Task | Cancel | Bye
-Reply: TypeAlias = Status | Ready | Need | Stored | Refused | Result | Failed
+Request: TypeAlias = Hello | Load | Chunk | Task | BandTask | Query | Introduce | Cancel | Bye
+Reply: TypeAlias = Status | Ready | Need | Stored | Refused | Result | Failed | Progress | Introduced
 Message: TypeAlias = Request | Reply
 
 DTYPES: dict[str, np.dtype[Any]] = {
@@ -218,19 +279,32 @@ def _is_health(value: object) -> bool:
     )
 
 
+def _is_port(value: Any) -> bool:
+    return _is_count(value) and 0 < value < 65536
+
+
+def _is_neighbour(value: object) -> bool:
+    match value:
+        case (int(seat), str(ip), port, str(key), epoch) if _is_count(seat) and seat < GATEWAY_SEAT:
+            return parse_ip(ip) is not None and _is_port(port) and (not key or is_key(key)) and _is_count(epoch)
+    return False
+
+
 def _all(check: Callable[[object], bool]) -> Callable[[object], bool]:
     return lambda value: isinstance(value, tuple) and all(map(check, value))
 
 
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(("v", "seat", "serial", "offset", "size", "received", "round", "share"), _is_count),
-    **dict.fromkeys(("threads", "memory_budget"), _is_count),
+    **dict.fromkeys(("threads", "memory_budget", "stage"), _is_count),
     **dict.fromkeys(("type", "version", "identity", "subject", "reason", "cause"), _is_text),
     **dict.fromkeys(("gateway", "agent"), _is_run_id),
     **dict.fromkeys(("graph", "blob"), is_hash),
-    "port": lambda value: _is_count(value) and 0 < value < 65536,
+    "port": _is_port,
     "seconds": lambda value: isinstance(value, float) and 0 <= value < math.inf,
-    "holding": _all(_is_count),
+    **dict.fromkeys(("holding", "awaited", "connect", "heard"), _all(_is_count)),
+    "neighbours": lambda value: _all(_is_neighbour)(value) and len(value) <= limits.NEIGHBOURS + 1,
+    "schedule": lambda value: isinstance(value, bytes),
     "blobs": _all(is_hash),
     "health": _is_health,
     "arrays": lambda value: isinstance(value, tuple) and len(value) <= limits.MESSAGE_ARRAYS,
@@ -279,6 +353,8 @@ def unpack(frames: Sequence[Buffer]) -> tuple[Envelope, Message]:
         raise ProtocolError(f"the header names {len(layouts)} arrays and {len(frames) - 1} came")
     if "arrays" in values:
         values["arrays"] = tuple(map(_array, layouts, frames[1:]))
+    if kind is Introduce:
+        values["neighbours"] = tuple(Neighbour(*each) for each in values["neighbours"])
     if kind is Failed:
         values["cause"] = _CAUSES.get(values["cause"], values["cause"])
     if kind in (Load, Chunk) and [(a.dtype.char, a.ndim) for a in values["arrays"]] != [("B", 1)]:

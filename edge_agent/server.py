@@ -3,6 +3,9 @@
 A task arrives in `_receive`, and `admit` queues it on its gateway's connection. `_start_next_task` hands it to the
 worker thread, which calls `compute`. Back on the loop, `_finish_task` passes the result to `deliver`, which sends it.
 
+A band task goes through `compute` once for each stage. A stage that is known to be short runs on the loop itself, as
+handing dozens of them to another thread and back would take a tenth of a frame.
+
 The loader thread does the other slow work: hashing, reading and writing the disk, and opening ONNX Runtime sessions.
 """
 
@@ -11,25 +14,27 @@ import math
 import secrets
 import signal
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import onnxruntime as ort
 import zmq
 
 from edge_agent import __version__, limits, protocol
 from edge_agent.address import endpoint, format_address
+from edge_agent.borders import Border, unpack_border
 from edge_agent.config import ConfigError
-from edge_agent.connection import GatewayConnection, HeldTask
+from edge_agent.connection import GatewayConnection
 from edge_agent.curve import Authenticator, KeyPair, secure_server, sender_key
 from edge_agent.health import HealthMonitor
 from edge_agent.loader import Loader, describe_error
 from edge_agent.notify import Notifier
 from edge_agent.protocol import (
     Array,
+    BandTask,
     Bye,
     Cancel,
     Chunk,
@@ -37,7 +42,9 @@ from edge_agent.protocol import (
     Failed,
     FailureCause,
     Hello,
+    Introduce,
     Load,
+    Query,
     Refused,
     Reply,
     Result,
@@ -45,12 +52,14 @@ from edge_agent.protocol import (
 )
 from edge_agent.store import Store
 from edge_agent.subgraphs import LoadedSubgraph, SubgraphCache
+from edge_agent.tasks import HeldTask
 from edge_agent.watchdog import Watchdog
 from edge_agent.workers import CallbackQueue, WorkerThread
 
 _CURVE_OVERHEAD_BYTES = 64
 _IDLE_CHECK_SECONDS = 1.0
 _STOP_SECONDS = 1.0
+_SHORT_STAGE_SECONDS = 0.2  # The longest that the loop means to leave its sockets unread.
 
 _ConnectionId: TypeAlias = tuple[str, int]  # an envelope's `gateway` and `seat`
 
@@ -82,8 +91,9 @@ class Agent:
         self._settings = settings
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(zmq.Context())
-            if settings.keys:
-                resources.callback(Authenticator(self._context, settings.gateways).close)
+            self._authenticator = Authenticator(self._context, settings.gateways) if settings.keys else None
+            if self._authenticator:
+                resources.callback(self._authenticator.close)
             self._request_socket = resources.enter_context(self._context.socket(zmq.PULL))
             self.port = _listen(self._request_socket, settings)
             self._store = Store(settings.state_dir, settings.store_bytes)
@@ -97,6 +107,7 @@ class Agent:
         self._worker_thread = WorkerThread("worker", self._callbacks)
         self._loader_thread = WorkerThread("loader", self._callbacks)
         self._connections: dict[_ConnectionId, GatewayConnection] = {}
+        self._by_border_address: dict[tuple[bytes, int], GatewayConnection] = {}  # by gateway tag and seat
         self._running: HeldTask | None = None  # the task that the worker thread has
         self._tasks_started = 0
         self._stopping = False
@@ -115,12 +126,13 @@ class Agent:
         idle_checked_at = time.monotonic()
         while not self._stopping:
             seconds = min(watchdog.check(), _IDLE_CHECK_SECONDS if self._connections else math.inf)
+            if self._start_next_task():
+                seconds = 0
             ready = dict(poller.poll(math.ceil(1000 * seconds) if seconds < math.inf else None))
             if self._callbacks.waker.read_fd in ready:
                 self._callbacks.drain()
             if self._request_socket in ready:
                 self._receive(self._request_socket.recv_multipart(copy=False))
-            self._start_next_task()
             if (now := time.monotonic()) - idle_checked_at >= _IDLE_CHECK_SECONDS:
                 idle_checked_at = now
                 self._drop_idle_connections(now)
@@ -139,18 +151,32 @@ class Agent:
         security = "with keys" if self._settings.keys else "without keys"
         _log.info("listening on %s %s", format_address(self._settings.ip, self.port), security)
 
-    def admit(self, connection: GatewayConnection, task: Task) -> None:
+    def admit(self, connection: GatewayConnection, task: Task | BandTask) -> None:
         """Queue a task that has arrived, or answer that the agent is busy if its gateway's queue is full."""
         if len(connection.tasks) >= limits.TASKS_PER_GATEWAY:
             connection.send(Failed(task.round, task.share, FailureCause.BUSY))
             return
-        connection.tasks.append(held := HeldTask(task, self._subgraphs.get(task.graph)))
-        if held.subgraph is None:
-            self._reload_subgraph(connection, task.graph)
+        try:
+            connection.tasks.append(held := HeldTask.of(task))
+        except (protocol.ProtocolError, ValueError) as error:
+            connection.send(Failed(task.round, task.share, FailureCause.ERROR, describe_error(error)))
+            return
+        for graph in list(held.missing):
+            if subgraph := self._subgraphs.get(graph):
+                held.set_loaded(graph, subgraph)
+            else:
+                self._reload_subgraph(connection, graph)
+        if held.band:
+            for border in connection.early_borders.take(task.round):
+                held.band.deliver(border.sender, border.stage, border.rows)
 
-    def compute(self, subgraph: LoadedSubgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
-        """Return a task's outputs. It runs on the worker thread, and its duration becomes `Result.seconds`."""
-        return self._subgraphs.run(subgraph, task.arrays, options)
+    def compute(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
+        """Return the outputs of a task's subgraph, or of one stage of its band. The time goes into `Result.seconds`."""
+        return self._subgraphs.run(subgraph, arrays, held.options)
+
+    def is_short(self, subgraph: LoadedSubgraph, arrays: Sequence[Array]) -> bool:
+        """Return whether a stage may run on the I/O loop, going by its subgraph's latest run."""
+        return subgraph.seconds_per_byte * _size(arrays) < _SHORT_STAGE_SECONDS
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
         """Send a finished task's result, or a failure if the result is too large to send."""
@@ -165,6 +191,7 @@ class Agent:
             **self._monitor.read(),
             "loaded_bytes": self._subgraphs.loaded_bytes,
             "gateways": len(self._connections),
+            protocol.STRIPS: 1,
         }
 
     def _stop(self, *_: object) -> None:
@@ -172,13 +199,20 @@ class Agent:
 
     def _receive(self, frames: list[zmq.Frame]) -> None:
         """Parse one message and act on it. One that cannot be served is dropped with a warning."""
+        key = sender_key(frames[0]) if self._settings.keys else ""
+        buffers = [frame.buffer for frame in frames]
+        if border := unpack_border(buffers):
+            self._receive_border(border, key)
+            return
         try:
             ip = str(frames[0].get("Peer-Address"))
         except zmq.ZMQError:  # the sender made no ZeroMQ handshake, so it is not a gateway
             return
-        key = sender_key(frames[0]) if self._settings.keys else ""
+        if self._settings.keys and key not in self._settings.gateways:
+            _log.warning("dropped a message from %s: a neighbour's key may send only borders", ip)
+            return
         try:
-            envelope, message = protocol.unpack([frame.buffer for frame in frames])
+            envelope, message = protocol.unpack(buffers)
         except protocol.VersionError as error:
             self._refuse_version(error, ip, key)
             return
@@ -190,7 +224,7 @@ class Agent:
             if (connection := self._connections.get(connection_id)) and connection.key == key:
                 self._drop_connection(connection_id, "it said Bye")
             return
-        if not isinstance(message, Hello | Load | Chunk | Task | Cancel):
+        if not isinstance(message, Hello | Load | Chunk | Task | BandTask | Query | Introduce | Cancel):
             _log.warning("dropped a message from %s: it is a reply", ip)
             return
         # With serial 0 a gateway asks for a new reply socket, because the old one may be dead with no sign of it.
@@ -201,12 +235,37 @@ class Agent:
             case Task(round_, share, graph):
                 _log.debug("%s: round %d share %d arrived for subgraph %.12s", connection.name, round_, share, graph)
                 self.admit(connection, message)
+            case BandTask(round_, share):
+                _log.debug("%s: round %d share %d arrived as a band", connection.name, round_, share)
+                self.admit(connection, message)
+            case Query():
+                connection.send(connection.progress(message.round))
+            case Introduce():
+                self._introduce(connection, message)
             case Cancel():
                 self._cancel(connection, message.round)
             case Hello():
                 connection.send(self._make_status(connection, message.serial))
             case Load() | Chunk():
                 self._queue_load(connection, message)
+
+    def _receive_border(self, border: Border, key: str) -> None:
+        connection = self._by_border_address.get((border.gateway, border.receiver))
+        if connection is None or not connection.receive_border(border, key):
+            _log.warning("dropped a border: its gateway is unknown, or did not introduce its sender")
+
+    def _introduce(self, connection: GatewayConnection, message: Introduce) -> None:
+        if any(bool(neighbour.key) != bool(self._settings.keys) for neighbour in message.neighbours):
+            _log.warning("%s: dropped an introduction, as only one side has keys", connection.name)
+            return
+        connection.neighbours.introduce(message)
+        self._update_allowed_keys()
+        connection.send(connection.neighbours.report())
+
+    def _update_allowed_keys(self) -> None:
+        if self._authenticator:
+            introduced = (key for each in self._connections.values() for key in each.neighbours.public_keys)
+            self._authenticator.allow([*self._settings.gateways, *introduced])
 
     def _refuse_version(self, error: protocol.VersionError, ip: str, key: str) -> None:
         """Tell a gateway of another protocol version why it is not served."""
@@ -234,10 +293,10 @@ class Agent:
             if not self._make_room_for_gateway():
                 _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
                 return None
-            name = f"gateway {envelope.gateway[:8]}/{envelope.seat}"
-            _log.debug("%s: connected from %s", name, ip)
-            connection = GatewayConnection(self._context, self._settings.keys, key, name)
+            connection = GatewayConnection(self._context, self._settings.keys, key, envelope)
+            _log.debug("%s: connected from %s", connection.name, ip)
             self._connections[connection_id] = connection
+            self._by_border_address[connection.neighbours.gateway_tag, envelope.seat] = connection
         connection.last_request_at = time.monotonic()
         reply_envelope = Envelope(envelope.gateway, envelope.seat, envelope.port, self._run_id)
         try:
@@ -261,11 +320,14 @@ class Agent:
         for connection_id, connection in list(self._connections.items()):
             if now - connection.last_request_at > limits.GATEWAY_IDLE_SECONDS:
                 self._drop_connection(connection_id, "it fell silent")
+            connection.early_borders.expire(now)
 
     def _drop_connection(self, connection_id: _ConnectionId, reason: str) -> None:
         """Forget a gateway. Its tasks end with no answer, and the store may evict what its loads were waiting on."""
         connection = self._connections.pop(connection_id)
+        del self._by_border_address[connection.neighbours.gateway_tag, connection.neighbours.seat]
         connection.close()
+        self._update_allowed_keys()
         _log.debug("%s: disconnected: %s", connection.name, reason)
         self._loader_thread.submit(partial(self._loader.forget, connection))
 
@@ -320,9 +382,10 @@ class Agent:
 
         def reloaded(subgraph: LoadedSubgraph | None) -> None:
             connection.reloading.remove(graph)
-            for held in [held for held in connection.tasks if held.task.graph == graph and held.subgraph is None]:
-                held.subgraph = subgraph
-                if subgraph is None:
+            for held in [held for held in connection.tasks if graph in held.missing]:
+                if subgraph:
+                    held.set_loaded(graph, subgraph)
+                else:
                     connection.tasks.remove(held)
                     connection.send(Failed(held.task.round, held.task.share, FailureCause.MISSING))
 
@@ -330,52 +393,83 @@ class Agent:
 
     def _cancel(self, connection: GatewayConnection, round_: int) -> None:
         """Answer the round's waiting tasks at once. A running one is told to stop, and `_finish_task` answers it."""
+        connection.early_borders.take(round_)
         for held in [held for held in connection.tasks if held.task.round == round_]:
             held.options.terminate = True
             if held is not self._running:
                 connection.tasks.remove(held)
                 connection.send(Failed(round_, held.task.share, FailureCause.CANCELLED))
 
-    def _start_next_task(self) -> None:
-        """If the worker is idle, give it the oldest runnable task of the gateway that was served longest ago."""
+    def _start_next_task(self) -> bool:
+        """If nothing is running, run the oldest runnable task of the gateway that was served longest ago.
+
+        Return whether it has already ended or moved on, so that something more may be runnable.
+        """
         if self._running:
-            return
-        runnable = [
-            (connection, held, held.subgraph)
-            for connection in self._connections.values()
-            for held in connection.tasks
-            if held.subgraph
-        ]
-        if runnable:
-            connection, held, subgraph = min(runnable, key=lambda choice: choice[0].last_served)
-            connection.last_served = self._tasks_started = self._tasks_started + 1
-            self._running = held
-            self._worker_thread.submit(
-                partial(self._run_task, subgraph, held), partial(self._finish_task, connection, held)
-            )
-
-    def _run_task(self, subgraph: LoadedSubgraph, held: HeldTask) -> Result | Failed:
-        """Compute and time a task on the worker thread."""
-        task, start = held.task, time.perf_counter()
+            return False
+        runnable = [(each, held) for each in self._connections.values() for held in each.tasks if held.runnable]
+        if not runnable:
+            return False
+        connection, held = min(runnable, key=lambda choice: choice[0].last_served)
+        connection.last_served = self._tasks_started = self._tasks_started + 1
         try:
-            arrays = self.compute(subgraph, task, held.options)
-        except Exception as error:  # ONNX Runtime's errors have no common base
-            return Failed(task.round, task.share, FailureCause.ERROR, describe_error(error))
-        return Result(task.round, task.share, time.perf_counter() - start, arrays)
+            arrays = held.band.stage_inputs() if held.band else held.task.arrays
+            subgraph = held.subgraphs[held.next_graph]
+        except (ValueError, KeyError, MemoryError) as error:
+            self._finish_task(connection, held, error)
+            return True
+        if held.band and self.is_short(subgraph, arrays):
+            self._finish_task(connection, held, self._run_task(subgraph, arrays, held))
+            return True
+        self._running = held
+        self._worker_thread.submit(
+            partial(self._run_task, subgraph, arrays, held), partial(self._finish_task, connection, held)
+        )
+        return False
 
-    def _finish_task(self, connection: GatewayConnection, held: HeldTask, outcome: Result | Failed) -> None:
-        """Answer the task that the worker has just ended. This runs on the I/O loop."""
+    def _run_task(
+        self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask
+    ) -> tuple[Array, ...] | Exception:
+        """Compute and time a task, or one stage of it."""
+        start = time.perf_counter()
+        try:
+            outputs = self.compute(subgraph, arrays, held)
+        except Exception as error:  # ONNX Runtime's errors have no common base
+            return error.with_traceback(None)
+        held.seconds += (seconds := time.perf_counter() - start)
+        subgraph.seconds_per_byte = seconds / _size(arrays)
+        return outputs
+
+    def _finish_task(
+        self, connection: GatewayConnection, held: HeldTask, outcome: tuple[Array, ...] | Exception
+    ) -> None:
+        """Send a stage's borders, and answer the task if it has ended. This runs on the I/O loop."""
         self._running = None
         if connection.closed:
             return
+        task, band = held.task, held.band
+        if band and not held.options.terminate and not isinstance(outcome, Exception):
+            try:
+                for seat, arrays in band.finish_stage(outcome):
+                    connection.send_border(seat, task.round, band.position - 1, arrays)
+            except (ValueError, MemoryError) as error:
+                outcome = error
+            else:
+                if not band.done:
+                    return
+                outcome = ()
         connection.tasks.remove(held)
         if held.options.terminate:
-            connection.send(Failed(outcome.round, outcome.share, FailureCause.CANCELLED))
-        elif isinstance(outcome, Result):
-            self.deliver(connection, outcome)
+            connection.send(Failed(task.round, task.share, FailureCause.CANCELLED))
+        elif isinstance(outcome, Exception):
+            _log.warning("a task failed: %s", describe_error(outcome))
+            connection.send(Failed(task.round, task.share, FailureCause.ERROR, describe_error(outcome)))
         else:
-            _log.warning("a task failed: %s", outcome.reason)
-            connection.send(outcome)
+            self.deliver(connection, Result(task.round, task.share, held.seconds, outcome))
+
+
+def _size(arrays: Sequence[Array]) -> int:
+    return max(1, sum(array.nbytes for array in arrays))
 
 
 def _listen(socket: zmq.Socket[bytes], settings: Settings) -> int:

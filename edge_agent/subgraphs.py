@@ -2,6 +2,7 @@
 
 import ctypes
 import logging
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
@@ -21,20 +22,21 @@ _M_ARENA_MAX = -8  # the mallopt parameter that limits the number of glibc's hea
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass
 class LoadedSubgraph:
     """A subgraph that is ready to run. `inputs` names its inputs in the order of a task's arrays."""
 
     session: engine.OrtSession
     inputs: tuple[str, ...]
     cost: int  # bytes counted against the budget
+    seconds_per_byte: float = math.inf  # of input, in its latest run
 
 
 class SubgraphCache:
     """Loaded subgraphs by hash. The least recently used are unloaded to keep within `budget` bytes.
 
     It sets up ONNX Runtime for the whole process, so there can be only one. Any thread may call `get`. Only the loader
-    thread calls `make_room` and `load`, and only the worker thread calls `run`.
+    thread calls `make_room` and `load`, and only one thread at a time calls `run`.
     """
 
     def __init__(self, threads: int, budget: int) -> None:

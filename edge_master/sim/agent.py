@@ -9,16 +9,17 @@ import random
 import select
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import onnxruntime as ort
 
 from edge_agent import cli
 from edge_agent.connection import GatewayConnection
-from edge_agent.protocol import Array, Health, Result, Task
+from edge_agent.protocol import Array, BandTask, Health, Result, Task
 from edge_agent.server import Agent, Settings
 from edge_agent.subgraphs import LoadedSubgraph, default_budget
+from edge_agent.tasks import HeldTask
 from edge_master.cluster.clock import Clock
 from edge_master.sim.clock import Stretch, StretchedClock
 from edge_master.sim.faults import Faults, parse_faults
@@ -42,32 +43,40 @@ class FaultyAgent(Agent):
         """Print the port for the Simulation that started this process."""
         print(self.port, flush=True)
 
-    def admit(self, connection: GatewayConnection, task: Task) -> None:
+    def admit(self, connection: GatewayConnection, task: Task | BandTask) -> None:
         self._receive_cpu_seconds = self._loop_seconds()
         if not self._happens("deaf", self._faults.deaf):
             super().admit(connection, task)
 
-    def compute(self, subgraph: LoadedSubgraph, task: Task, options: ort.RunOptions) -> tuple[Array, ...]:
-        faults = self._faults
-        if self._tasks_run == faults.crash:
-            os._exit(_CRASH_STATUS)
-        self._tasks_run += 1
-        stall, probability = faults.stall
-        clock = self._clock
-        # As on a stalled device, a Cancel does not shorten this.
-        _sleep(clock.seconds_until(clock.now() + faults.delay + (stall if self._happens("stall", probability) else 0)))
+    def is_short(self, subgraph: LoadedSubgraph, arrays: Sequence[Array]) -> bool:
+        """A fault's sleep must hold up the task alone, and not the heartbeats."""
+        return not (self._faults.delay or self._faults.stall[1]) and super().is_short(subgraph, arrays)
+
+    def compute(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
+        faults, clock, band = self._faults, self._clock, held.band
+        # The faults that strike once for each task strike a band in its middle stage.
+        strikes = band is None or band.position == len(band.schedule.stages) // 2
+        if strikes:
+            if self._tasks_run == faults.crash:
+                os._exit(_CRASH_STATUS)
+            self._tasks_run += 1
+            stall, probability = faults.stall
+            # As on a stalled device, a Cancel does not shorten this.
+            pause = faults.delay + (stall if self._happens("stall", probability) else 0)
+            _sleep(clock.seconds_until(clock.now() + pause))
         start = time.perf_counter()
         try:
             with clock.working():
                 if isinstance(clock, StretchedClock):
                     clock.owe(self._receive_cpu_seconds)
+                    self._receive_cpu_seconds = 0.0
                 with clock.arithmetic():
-                    arrays = super().compute(subgraph, task, options)
+                    outputs = super().compute(subgraph, arrays, held)
         finally:
             _sleep((faults.slow - 1) * (time.perf_counter() - start))
-        if arrays and self._happens("corrupt", faults.corrupt):
-            return corrupt(arrays[0], self._generators["corrupt"]), *arrays[1:]
-        return arrays
+        if outputs and strikes and self._happens("corrupt", faults.corrupt):
+            return corrupt(outputs[0], self._generators["corrupt"]), *outputs[1:]
+        return outputs
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
         if not self._happens("drop", self._faults.drop):

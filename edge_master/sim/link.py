@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from edge_agent import protocol
+from edge_agent.borders import unpack_border
 from edge_agent.protocol import Buffer
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.roster import Roster
@@ -145,7 +146,8 @@ class PacedTransport(Transport):
         while not self._stopped:
             for delivery in super().receive(1.0):
                 try:
-                    agent_index = protocol.unpack(delivery.frames)[0].seat
+                    border = unpack_border(delivery.frames)
+                    agent_index = border.sender if border else protocol.unpack(delivery.frames)[0].seat
                 except protocol.ProtocolError:
                     continue
                 with self._changed:
