@@ -34,7 +34,8 @@ def bench(
         str | None,
         typer.Option(
             metavar="NAME,...",
-            help="From uncoded, replication, paper, tiles-no-retry, every-conv, coded, verified, auto and throughput.",
+            help="From uncoded, replication, paper, tiles-no-retry, every-conv, coded, verified, tiled, auto "
+            "and throughput.",
         ),
     ] = None,
     healthy_only: Annotated[bool, typer.Option("--healthy-only", help="Leave out the runs with stragglers.")] = False,
@@ -52,7 +53,7 @@ def bench(
 
     options = plan_flags.options(cluster_flags)
     cluster_flags.size()
-    asked = (options.plan,) if options.plan == "every-conv" else ()
+    asked = (options.plan,) if options.plan in ("every-conv", "tiled") else ()
     names = [name.strip() for name in rows.split(",")] if rows is not None else [*USUAL_ROWS, *asked]
     if unknown := [name for name in names if name not in ROWS]:
         raise OptionError(f"there is no row named {unknown[0]!r}; choose from {', '.join(ROWS)}")

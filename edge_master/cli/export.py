@@ -30,15 +30,20 @@ def export(
         raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")
     made = make_dry_run(model, cluster_flags, plan_flags, shape)
     out.mkdir(parents=True, exist_ok=True)
-    records = describe(made.model, made.plan)
+    records, count = describe(made.model, made.plan), 0
     for record, step in zip(records, made.plan.steps, strict=True):
         stem = f"step{record['step']:03d}-{re.sub(r'[^A-Za-z0-9]+', '_', record['name'])[:60].strip('_')}"
         record["files"] = {}
-        for agent_index, graph in sorted(agent_graphs(made.model, made.shapes, step).items()):
-            record["files"][agent_index] = f"agent{agent_index}-{stem}.onnx"
-            unwritten = {name: blob for name, blob in graph.blobs.items() if not (out / name).exists()}
-            save(replace(graph, blobs=unwritten), out / record["files"][agent_index])
+        for agent_index, graphs in sorted(agent_graphs(made.model, made.shapes, step).items()):
+            suffixes = [f"-stage{number:03d}" for number in range(len(graphs))] if len(graphs) > 1 else [""]
+            names = [f"agent{agent_index}-{stem}{suffix}.onnx" for suffix in suffixes]
+            record["files"][agent_index] = names[0]
+            if len(graphs) > 1:
+                record.setdefault("stage_files", {})[agent_index] = names
+            for file_name, graph in zip(names, graphs, strict=True):
+                unwritten = {name: blob for name, blob in graph.blobs.items() if not (out / name).exists()}
+                save(replace(graph, blobs=unwritten), out / file_name)
+            count += len(graphs)
     (out / "plan.json").write_text(json.dumps({"format": FORMAT, "model": made.model.name, "steps": records}, indent=1))
-    count = sum(len(record["files"]) for record in records)
     hint = "" if count else "; the plan gives the agents nothing, and --plan every-conv would code every convolution"
     print(f"wrote {count} subgraphs and plan.json{hint}")

@@ -106,7 +106,7 @@ class PlanFlags:
         int | None, Option(metavar="G", help="Late agents that cost nothing. By default a third of them.")
     ] = None
     plan: Annotated[
-        str, Option(metavar="auto|coded|every-conv|local", help="The kinds of step that the planner may use.")
+        str, Option(metavar="auto|tiled|coded|every-conv|local", help="The kinds of step that the planner may use.")
     ] = "auto"
     code: Annotated[str, Option(metavar="systematic|crme", help="The code of coded steps.")] = "systematic"
     split: Annotated[

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 
 from edge_agent import limits
-from edge_agent.protocol import Status
+from edge_agent.protocol import STRIPS, Status
 from edge_master.cluster.agent_state import SILENCE_SECONDS, AgentEvent, AgentState
 from edge_master.cluster.snapshots import Availability, Capacity
 from edge_master.cluster.tasks import PendingTask
@@ -64,6 +64,10 @@ class RemoteAgent:
         before, self.state = self.state, self.state.after(event)
         if self.state is not before:
             log.debug("agent %s: %s -> %s (%s)", self.address, before, self.state, event.name.lower())
+
+    @property
+    def runs_strips(self) -> bool:
+        return self.status is not None and bool(self.status.health.get(STRIPS))
 
     def overdue(self, now: float) -> bool:
         return any(task.deadline <= now for task in self.tasks.values())

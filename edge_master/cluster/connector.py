@@ -80,6 +80,7 @@ class AgentConnection:
     push: zmq.Socket[bytes] | None = None  # None while there is no socket to send on
     reconnecting: bool = False  # a new socket has been asked for, and is not open yet
     problem: ConnectionProblem | None = NO_ANSWER  # None while it is connected
+    ip: str = ""  # of the latest attempt
     attempts: int = 0  # how many have been started; it picks the next of a name's addresses
 
 
@@ -192,7 +193,7 @@ class Connector:
             _end_reconnect(connection, None, ConnectionProblem(ProblemCause.MIXED_IP_VERSIONS, message))
             return
         ip = addresses[connection.attempts % len(addresses)]
-        connection.attempts += 1
+        connection.attempts, connection.ip = connection.attempts + 1, ip
         try:
             attempt = self._open_sockets(connection, ip)
         except zmq.ZMQError as error:

@@ -8,7 +8,10 @@ import math
 import secrets
 
 from edge_agent import protocol
+from edge_agent.borders import Border, gateway_tag, unpack_border
 from edge_agent.protocol import (
+    GATEWAY_SEAT,
+    BandTask,
     Buffer,
     Bye,
     Cancel,
@@ -17,6 +20,8 @@ from edge_agent.protocol import (
     Failed,
     FailureCause,
     Hello,
+    Introduced,
+    Progress,
     Refused,
     Result,
     Status,
@@ -24,6 +29,7 @@ from edge_agent.protocol import (
 )
 from edge_master.cluster.agent import RemoteAgent
 from edge_master.cluster.agent_state import SILENCE_SECONDS, AgentEvent, Liveness
+from edge_master.cluster.mesh import Mesh
 from edge_master.cluster.roster import Roster
 from edge_master.cluster.snapshots import Arrival, Capacity
 from edge_master.cluster.tasks import PendingTask, RoundHandle, SendQueue
@@ -46,7 +52,11 @@ class Dispatcher:
     def __init__(self, roster: Roster, transport: Transport) -> None:
         self.agents = tuple(RemoteAgent(index, member.address) for index, member in enumerate(roster.members))
         self.gateway_id = secrets.token_hex(16)
+        self.gateway_tag = gateway_tag(self.gateway_id)
         self.queue = SendQueue()
+        self.mesh = Mesh()
+        self.wants_mesh = False
+        self.band_rounds: dict[int, RoundHandle] = {}  # The open ones, by number.
         self.version = 0  # Rises with each change that a waiting thread may care about.
         self.closed = False
         self._roster, self._transport = roster, transport
@@ -65,7 +75,13 @@ class Dispatcher:
         return agent.incompatibility or str(self._transport.problem(agent.index) or silent)
 
     def submit(
-        self, round_: RoundHandle, agent: RemoteAgent, task: Task, buffers: list[Buffer], timeout: float, now: float
+        self,
+        round_: RoundHandle,
+        agent: RemoteAgent,
+        task: Task | BandTask,
+        buffers: list[Buffer],
+        timeout: float,
+        now: float,
     ) -> float | None:
         """Queue a task and return its deadline, or None if the agent cannot take it."""
         if not agent.state.usable or agent.capacity() is Capacity.FULL:
@@ -74,14 +90,15 @@ class Dispatcher:
         start = max([now, *(other.deadline for other in agent.tasks.values() if not other.cancelled)])
         deadline, stalled_at = start + timeout, start + 2 * timeout + GRACE_SECONDS
         size = sum(map(len, buffers))
-        pending = PendingTask(round_, agent.index, task.share, task.graph, size, now, deadline, stalled_at)
+        digest = task.graph if isinstance(task, Task) else ""
+        pending = PendingTask(round_, agent.index, task.share, digest, size, now, deadline, stalled_at)
         agent.tasks[pending.key] = pending
         self.queue.add(pending, buffers)
         self._send_tasks(now)
         return deadline
 
-    def cancel(self, round_: RoundHandle, now: float) -> None:
-        """Drop the round's unsent tasks, and tell the agents to end the rest."""
+    def cancel(self, round_: RoundHandle, now: float, *, tell: bool = True) -> None:
+        """Drop the round's unsent tasks, and tell the agents to end the rest unless they are ending by themselves."""
         grace = max(GRACE_SECONDS, now - round_.opened_at)
         for agent in self.agents:
             left = [task for task in agent.tasks.values() if task.round is round_]
@@ -91,10 +108,23 @@ class Dispatcher:
                 task.stalled_at = min(task.stalled_at, now + 2 * grace)
                 if not task.sent:
                     del agent.tasks[task.key]
-            if any(task.sent for task in left):
+            if tell and any(task.sent for task in left):
                 self._send(agent, self.pack(agent.index, Cancel(round_.number)), now)
         self.queue.discard(round_)
         self.version += 1
+
+    def send_now(self, agent: RemoteAgent, buffers: list[Buffer], now: float) -> None:
+        """Send a border or a query. Neither waits its turn on the link."""
+        if agent.state.up:
+            self._send(agent, buffers, now)
+
+    def blame(self, round_: RoundHandle, agent: RemoteAgent, now: float) -> None:
+        """Count a band that held up its round as a stall, and have the agent's links tested again."""
+        if task := agent.tasks.get((round_.number, 0)):
+            task.deadline = task.stalled_at = now
+        elif agent.state.trusted:  # Its band ended well, so one of its borders was lost on the way.
+            agent.stalls.add(now, stalled=True)
+        self.mesh.retest(agent.index)
 
     def reject_result(self, agent: RemoteAgent, reason: str, now: float, *, quarantine: bool) -> None:
         if not quarantine:
@@ -129,6 +159,8 @@ class Dispatcher:
                 if since_check > 2 * HEARTBEAT_SECONDS and agent.state.up:
                     agent.heard_at = now
                 self._send_heartbeat(agent, now)
+            if self.wants_mesh:
+                self._send_introductions(now)
         self._send_tasks(now)
         if self.queue:
             return min(now + TICK_SECONDS, self.queue.next_release())
@@ -137,6 +169,9 @@ class Dispatcher:
 
     def receive(self, delivery: Delivery, now: float) -> None:
         """Handle one message from the reply socket. Anything malformed, stale or foreign is dropped."""
+        if border := unpack_border(delivery.frames):
+            self._on_border(border, delivery.key, now)
+            return
         self.version += 1
         try:
             envelope, message = protocol.unpack(delivery.frames)
@@ -160,6 +195,10 @@ class Dispatcher:
                 self._on_status(agent, message, now)
             case Result() | Failed():
                 self._on_task_reply(agent, message, sum(map(len, delivery.frames)), now)
+            case Progress() if (round_ := self.band_rounds.get(message.round)) and round_.events:
+                round_.events.put((agent.index, message))
+            case Introduced():
+                self.mesh.on_reply(agent.index, message)
             case Refused(subject=""):
                 agent.incompatibility = printable(message.reason)
             case Refused() | protocol.Ready() | protocol.Need() | protocol.Stored():
@@ -184,6 +223,14 @@ class Dispatcher:
                 agent.hello_sent_at = now
                 agent.apply(AgentEvent.HELLO_SENT)
 
+    def _send_introductions(self, now: float) -> None:
+        members = (agent for agent in self.agents if agent.state.usable and agent.runs_strips)
+        self.mesh.set_members(
+            {a.index: (*self._transport.address_for_neighbours(a.index), self._key_of(a.index)) for a in members}
+        )
+        for index, message in list(self.mesh.due(now)):
+            self._send(self.agents[index], self.pack(index, message), now)
+
     def _send_tasks(self, now: float) -> None:
         for task, buffers in self.queue.release(now):
             agent = self.agents[task.agent_index]
@@ -207,8 +254,20 @@ class Dispatcher:
         if envelope.gateway != self.gateway_id or envelope.seat >= len(self.agents):
             return None
         # One agent's key must not speak for another agent.
-        pinned = self._roster.members[envelope.seat].public_key or ""
-        return self.agents[envelope.seat] if delivery.key == pinned else None
+        return self.agents[envelope.seat] if delivery.key == self._key_of(envelope.seat) else None
+
+    def _key_of(self, agent_index: int) -> str:
+        return self._roster.members[agent_index].public_key or ""
+
+    def _on_border(self, border: Border, key: str, now: float) -> None:
+        """Pass a border to its round, if it comes from an agent that holds a band of that round."""
+        if border.gateway != self.gateway_tag or border.receiver != GATEWAY_SEAT or border.sender >= len(self.agents):
+            return
+        agent, round_ = self.agents[border.sender], self.band_rounds.get(border.round)
+        if round_ and round_.events and key == self._key_of(agent.index) and (round_.number, 0) in agent.tasks:
+            agent.heard_at = now
+            round_.bytes_received += len(border.rows)
+            round_.events.put(border)
 
     def _on_restart(self, agent: RemoteAgent, run_id: str, now: float) -> None:
         self._drop(agent, AgentEvent.RESTARTED, now)
@@ -244,15 +303,20 @@ class Dispatcher:
             agent.end_task(task, now, succeeded=True)
         else:
             if reply.cause is FailureCause.MISSING:
-                agent.upload.ready -= {task.digest}
+                # An agent does not say which of a band's subgraphs it lacks, so all are offered again.
+                agent.upload.ready = agent.upload.ready - {task.digest} if task.digest else frozenset()
             elif reply.cause is FailureCause.ERROR:
                 self._warn(agent, f"a task failed: {printable(reply.reason)}", now)
             self._end_task(agent, task, None, now)
 
     def _end_task(self, agent: RemoteAgent, task: PendingTask, result: Result | None, now: float) -> None:
         agent.end_task(task, now, succeeded=result is not None)
-        if not task.cancelled:
+        if task.cancelled:
+            return
+        if task.round.events is None:
             task.round.arrivals.append(Arrival(agent.index, task.share, result, now))
+        elif result is None:
+            task.round.events.put(Arrival(agent.index, task.share, None, now))
 
     def _send(self, agent: RemoteAgent, buffers: list[Buffer], now: float) -> bool:
         sent = not self.closed and self._transport.send(agent.index, buffers)
@@ -268,6 +332,7 @@ class Dispatcher:
     def _drop(self, agent: RemoteAgent, event: AgentEvent, now: float) -> None:
         """Fail the agent's tasks and interrupt its upload. The event comes last, as a restart restores trust."""
         agent.upload.interrupt()
+        self.mesh.retest(agent.index)
         for task in list(agent.tasks.values()):
             self._end_task(agent, task, None, now)
         agent.apply(event)

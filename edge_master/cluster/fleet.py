@@ -8,14 +8,17 @@ import itertools
 import logging
 import math
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from queue import Empty, SimpleQueue
 
-from edge_agent.protocol import Task
+from edge_agent.borders import pack_border
+from edge_agent.protocol import GATEWAY_SEAT, Array, BandTask, Query, Task
 from edge_master.cluster.agent import RemoteAgent
 from edge_master.cluster.clock import Clock
-from edge_master.cluster.dispatcher import HEARTBEAT_SECONDS, Dispatcher
+from edge_master.cluster.dispatcher import HEARTBEAT_SECONDS, TICK_SECONDS, Dispatcher
+from edge_master.cluster.mesh import MOST_LINKED, linked_team
 from edge_master.cluster.roster import Roster
-from edge_master.cluster.snapshots import AgentSnapshot, Availability, RoundView, Traffic
+from edge_master.cluster.snapshots import AgentSnapshot, Availability, BandEvent, Capacity, RoundView, Traffic
 from edge_master.cluster.tasks import RoundHandle
 from edge_master.cluster.transport import Transport
 from edge_master.graph.subgraph import Subgraph
@@ -23,6 +26,7 @@ from edge_master.graph.subgraph import Subgraph
 log = logging.getLogger(__name__)
 
 STARTUP_SECONDS = 4.0
+LINKING_SECONDS = 3.0  # For agents to connect to each other. Those that take longer join a later plan.
 
 
 class Fleet:
@@ -173,6 +177,85 @@ class Fleet:
             self._notify()
             return Traffic(round_.bytes_sent, round_.bytes_received)
 
+    @property
+    def links(self) -> frozenset[tuple[int, int]]:
+        """The (sender, receiver) pairs of agents between which borders are known to pass."""
+        return self._dispatcher.mesh.links
+
+    def link_agents(self, agent_indices: Collection[int]) -> list[int]:
+        """Introduce the agents to each other from now on, and return those of these that can run strips together."""
+        self._dispatcher.wants_mesh = True
+        self._transport.wake()
+        able = [a.index for a in self.snapshot() if a.index in agent_indices and a.state.usable and a.runs_strips]
+        self.wait_until(lambda _: len(linked_team(able, self.links)) >= min(len(able), MOST_LINKED), LINKING_SECONDS)
+        return linked_team(able, self.links)
+
+    def submit_bands(self, round_: RoundHandle, tasks: Mapping[int, BandTask], timeout: float) -> set[int]:
+        """Queue a band on each of these agents, waiting until all have room, and open the round to their borders.
+
+        If some cannot take theirs, nothing is sent and those agents are returned.
+        """
+        dispatcher = self._dispatcher
+        buffers = {index: dispatcher.pack(index, task) for index, task in tasks.items()}
+        with self._lock:
+            while True:
+                now = self.clock.now()
+                available = self._availability(tasks, now)
+                full = {index: agent for index, agent in available.items() if agent.capacity is Capacity.FULL}
+                if unable := (tasks.keys() - available.keys()) | {i for i, agent in full.items() if agent.overdue}:
+                    return unable
+                if not full:
+                    break
+                self.wait(dispatcher.version, now + TICK_SECONDS)
+            round_.events = SimpleQueue()
+            dispatcher.band_rounds[round_.number] = round_
+            for index, task in tasks.items():
+                dispatcher.submit(round_, self._agents[index], task, buffers[index], timeout, now)
+            if dispatcher.queue:
+                self._transport.wake()
+            self._notify()
+            return set()
+
+    def take_events(self, round_: RoundHandle, until: float) -> list[BandEvent]:
+        """Return what a round of strips has heard since the last call, waiting up to `until` for the first of it."""
+        assert round_.events is not None
+        try:
+            events = [round_.events.get(timeout=min(self.clock.seconds_until(until), 60))]
+        except Empty:
+            events = []
+        self.clock.resume()
+        while not round_.events.empty():
+            events.append(round_.events.get())
+        return events
+
+    def send_border(self, round_: RoundHandle, agent_index: int, stage: int, arrays: Sequence[Array]) -> None:
+        dispatcher = self._dispatcher
+        frame = pack_border(GATEWAY_SEAT, agent_index, stage, dispatcher.gateway_tag, round_.number, arrays)
+        with self._lock:
+            round_.bytes_sent += len(frame)
+            dispatcher.send_now(self._agents[agent_index], [frame], self.clock.now())
+            self._notify()
+
+    def query(self, round_: RoundHandle, agent_indices: Iterable[int]) -> None:
+        """Ask these agents how far their bands have come. The answers arrive as the round's events."""
+        dispatcher = self._dispatcher
+        with self._lock:
+            for index in agent_indices:
+                dispatcher.send_now(self._agents[index], dispatcher.pack(index, Query(round_.number)), self.clock.now())
+            self._notify()
+
+    def close_band_round(self, round_: RoundHandle, culprits: Iterable[int], *, finished: bool) -> Traffic:
+        """End a round of strips, and return the bytes that crossed the gateway's link."""
+        dispatcher = self._dispatcher
+        with self._lock:
+            now = self.clock.now()
+            if dispatcher.band_rounds.pop(round_.number, None):
+                dispatcher.cancel(round_, now, tell=not finished)
+                for index in culprits:
+                    dispatcher.blame(round_, self._agents[index], now)
+            self._notify()
+            return Traffic(round_.bytes_sent, round_.bytes_received)
+
     def _receive(self) -> None:
         """The fleet's thread: it handles replies, and sends heartbeats, paced tasks and uploads."""
         try:
@@ -213,6 +296,7 @@ class Fleet:
             run_id=agent.run_id,
             pending_tasks=len(agent.tasks),
             overdue=agent.overdue(now),
+            runs_strips=agent.runs_strips,
             stall_rate=agent.stall_rate(now),
             loaded=agent.upload.ready,
             uploading=frozenset(graph.digest for graph in agent.upload.pending()),

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from edge_agent.protocol import Result, Status
+from edge_agent.borders import Border
+from edge_agent.protocol import Progress, Result, Status
 from edge_master.cluster.agent_state import AgentState
 
 
@@ -31,6 +32,7 @@ class AgentSnapshot:
     pending_tasks: int
     overdue: bool  # One of those tasks is past its deadline.
     stall_rate: float
+    runs_strips: bool  # Agents of the first release do not.
     loaded: frozenset[str]  # Digests of the subgraphs that it has ready.
     uploading: frozenset[str]  # Digests of those that it has yet to load.
     upload_progressed_at: float
@@ -52,6 +54,10 @@ class Arrival(NamedTuple):
     share: int
     result: Result | None
     at: float
+
+
+# What a round of strips hears: a task's end, a border, or an agent's index with its answer to a query.
+BandEvent: TypeAlias = Arrival | Border | tuple[int, Progress]
 
 
 class RoundView(NamedTuple):

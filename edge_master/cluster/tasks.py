@@ -4,9 +4,10 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from queue import SimpleQueue
 
 from edge_agent.protocol import Buffer
-from edge_master.cluster.snapshots import Arrival
+from edge_master.cluster.snapshots import Arrival, BandEvent
 
 LEAD_SECONDS = 0.0015  # A task is released this long before the link falls idle, as timers are no finer.
 
@@ -19,6 +20,8 @@ class RoundHandle:
     opened_at: float
     probing: bool = False  # Its tasks are the profiler's. They take unknown times, so none counts as a stall.
     arrivals: list[Arrival] = field(default_factory=list)
+    # In a round of strips, its arrivals, borders and answers to queries go here in place of `arrivals`.
+    events: SimpleQueue[BandEvent] | None = None
     bytes_sent: int = 0
     bytes_received: int = 0
 
@@ -30,7 +33,7 @@ class PendingTask:
     round: RoundHandle
     agent_index: int
     share: int
-    digest: str  # of its subgraph
+    digest: str  # of its subgraph; empty for a band
     size: int  # bytes
     queued_at: float
     deadline: float  # Past this the agent is overdue, and gets no more work.

@@ -146,6 +146,11 @@ class Transport:
         """Make the current `receive`, or else the next one, return at once."""
         self._waker.wake()
 
+    def address_for_neighbours(self, agent_index: int) -> tuple[str, int]:
+        """Return the IP address and the port at which other agents should reach a connected agent."""
+        connection = self._connections[agent_index]
+        return connection.ip, connection.member.port
+
     def problem(self, agent_index: int) -> ConnectionProblem | None:
         """Return the best known reason why the agent cannot be reached, or None while it is connected."""
         return self._connections[agent_index].problem

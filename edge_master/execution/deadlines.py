@@ -33,6 +33,7 @@ class StragglerPolicy:
 
     tile_holders = TILE_HOLDERS  # Agents that hold each tile's subgraph.
     replans = True
+    uses_strips = True
 
     def deadline(self, deadline: float) -> float:
         """Return when a round stops waiting for a task to which the fleet gave this deadline."""

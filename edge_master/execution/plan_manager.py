@@ -5,7 +5,7 @@ import threading
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from edge_master.cluster.local import LocalGraph
@@ -20,7 +20,7 @@ from edge_master.graph.model import Model
 from edge_master.planning.costs import Costs
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.plan import Plan
-from edge_master.planning.planner import measured_plan
+from edge_master.planning.planner import ranked_plans
 from edge_master.profiling.gateway import blank_feed, time_graph
 from edge_master.profiling.profiler import Profiler
 
@@ -72,7 +72,7 @@ class _SizeEntry:
     """The program for one input size, and its history."""
 
     sizes: InputShapes
-    history: PlanHistory = field(default_factory=PlanHistory)
+    history: PlanHistory
     program: Program | None = None
 
 
@@ -89,6 +89,7 @@ class AdaptivePlanManager:
     ) -> None:
         self._model, self._context, self._whole_model, self._profiler = model, context, whole_model, profiler
         self._memory_fraction = memory_fraction
+        self._forced = context.options.plan == "tiled"
         self._lock = threading.Lock()
         self._first_plan_lock = threading.Lock()
         self._entries: OrderedDict[InputShapes, _SizeEntry] = OrderedDict()  # least recently used first
@@ -116,7 +117,7 @@ class AdaptivePlanManager:
                 alone = time_graph(self._whole_model, feed, self._context.clock) if self._model.nodes else 0.0
             except InputError:  # The frame itself will give this error to the caller.
                 return
-            entry = _SizeEntry(input_shapes(feed), PlanHistory(alone))
+            entry = _SizeEntry(input_shapes(feed), PlanHistory(alone, self._forced))
             with self._lock:
                 self._entries[entry.sizes] = entry
                 cluster = self._observe_cluster()
@@ -157,15 +158,15 @@ class AdaptivePlanManager:
 
     def _entry_for(self, sizes: InputShapes) -> _SizeEntry:
         if sizes not in self._entries:
-            self._entries[sizes] = _SizeEntry(sizes)
+            self._entries[sizes] = _SizeEntry(sizes, PlanHistory(forced=self._forced))
         self._entries.move_to_end(sizes)
         if len(self._entries) > MOST_SIZES:
             self._entries.popitem(last=False)
         return self._entries[sizes]
 
     def _observe_cluster(self) -> ClusterSnapshot:
-        before = self._cluster
-        self._cluster = before.updated(self._context.fleet.snapshot(), self._memory_fraction())
+        before, fleet = self._cluster, self._context.fleet
+        self._cluster = before.updated(fleet.snapshot(), fleet.links, self._memory_fraction())
         if self._cluster.usable != before.usable:
             self._cluster_changed_at = self._context.clock.now()
         return self._cluster
@@ -193,34 +194,45 @@ class AdaptivePlanManager:
     def _replan(self, entry: _SizeEntry, cluster: ClusterSnapshot, reason: ReplanReason) -> None:
         """Measure, plan and deploy, and then give the entry its new program."""
         log.debug("planning for %s on agents %s: %s", dict(entry.sizes), sorted(cluster.usable), reason.value)
-        program = costs = None
+        history, program, costs = entry.history, None, None
+        alternative = history.alternative() if reason is ReplanReason.BETTER_PLAN else None
         try:
-            afresh = reason is ReplanReason.SLOWER_THAN_PLANNED
-            retry = afresh or reason is ReplanReason.UNMEASURED_AGENT
-            costs = self._profiler.measure(cluster.usable, cluster.unsteady, retry=retry, afresh=afresh)
-            costs = _with_memory_fraction(costs, cluster.memory_fraction)
-            program = self._deployed_program(entry, costs)
+            if alternative is None:
+                afresh = reason is ReplanReason.SLOWER_THAN_PLANNED
+                retry = afresh or reason is ReplanReason.UNMEASURED_AGENT
+                costs = self._profiler.measure(cluster.usable, cluster.unsteady, retry=retry, afresh=afresh)
+                costs = _with_memory_fraction(costs, cluster.memory_fraction)
+                costs = costs if self._context.policy.uses_strips else replace(costs, linked=frozenset())
+                ranked = self._ranked_plans(entry, costs)
+                program = entry.program if ranked is history.ranked else self._deployed_program(entry, ranked[0])
+            else:
+                ranked, program = history.ranked, self._deployed_program(entry, history.ranked[alternative])
         except Exception as error:  # Whatever went wrong, frames can still run.
             log.warning("the gateway works alone, as planning failed: %s", one_line(error))
+            ranked, alternative = [], None
         log.debug("the plan is %s", "unchanged" if program is entry.program else "replaced")
         with self._lock:
             entry.program = program
-            entry.history.start_plan(program.plan if program else None, cluster, costs, self._context.clock.now())
+            if alternative is None:
+                history.start_plans(ranked, cluster, costs, self._context.clock.now())
+            else:
+                history.switch_to(alternative)
             self._deployed.update([program] if program else [])
             self._withdraw_unused()
 
-    def _deployed_program(self, entry: _SizeEntry, costs: Costs) -> Program | None:
-        """Return a deployed program for these costs, reusing the current one if the plan would be unchanged."""
-        current, alone = entry.program, entry.history.alone
-        assert alone is not None
-        if self._closed or self._context.fleet.closed or (current and costs == entry.history.costs):
-            return current
+    def _ranked_plans(self, entry: _SizeEntry, costs: Costs) -> list[Plan]:
+        """Return the plans for these costs. They are the entry's own list if nothing would change."""
+        current, history = entry.program, entry.history
+        assert history.alone is not None
+        if self._closed or self._context.fleet.closed or (current and costs == history.costs):
+            return history.ranked
         shapes = self._model.shapes(dict(entry.sizes))
-        plan = measured_plan(self._model, shapes, self._context.options, costs, alone)
-        if current and not current.agent_indices and not plan.agent_indices:
-            return current
+        ranked = ranked_plans(self._model, shapes, self._context.options, costs, history.alone)
+        return history.ranked if current and not current.agent_indices and not ranked[0].agent_indices else ranked
+
+    def _deployed_program(self, entry: _SizeEntry, plan: Plan) -> Program:
         log.info("%s", plan.summary())
-        program = Program(self._model, shapes, plan, self._context, self._whole_model)
+        program = Program(self._model, self._model.shapes(dict(entry.sizes)), plan, self._context, self._whole_model)
         try:
             program.deploy()
         except BaseException:

@@ -14,12 +14,13 @@ from edge_master.execution.context import SessionContext
 from edge_master.execution.report import GATEWAY_STEPS, FrameReport, Span
 from edge_master.execution.steps.coded import CodedExecutor, make_codec, share_graphs
 from edge_master.execution.steps.local import LocalExecutor
+from edge_master.execution.steps.strips import StripExecutor, stage_graphs
 from edge_master.execution.steps.tiled import TiledExecutor, agent_tiles
 from edge_master.execution.steps.whole import WholeExecutor, whole_graphs
 from edge_master.execution.values import Values
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import Subgraph
-from edge_master.planning.plan import CodedStep, LocalStep, Plan, Step, TiledStep, WholeStep, title
+from edge_master.planning.plan import GATEWAY, CodedStep, LocalStep, Plan, Step, StripStep, TiledStep, WholeStep, title
 
 log = logging.getLogger(__name__)
 
@@ -136,18 +137,22 @@ def _executor(
             return CodedExecutor(step, context)
         case TiledStep():
             return TiledExecutor(model, shapes, step, context)
+        case StripStep():
+            return StripExecutor(step, context, title(model, step))
         case WholeStep():
             return WholeExecutor(model, shapes, step, context, whole_model)
 
 
-def agent_graphs(model: Model, shapes: Mapping[str, Shape], step: Step) -> dict[int, Subgraph]:
-    """Return each agent's own subgraph for a step, by agent index. `edge-master export` writes these."""
+def agent_graphs(model: Model, shapes: Mapping[str, Shape], step: Step) -> dict[int, list[Subgraph]]:
+    """Return each agent's own subgraphs for a step, by agent index. Only strips have several, one for each stage."""
     match step:
         case LocalStep():
             return {}
         case CodedStep(agent_indices=indices):
-            return {indices[share]: graph for share, graph in share_graphs(step, make_codec(step)).items()}
+            return {indices[share]: [graph] for share, graph in share_graphs(step, make_codec(step)).items()}
         case TiledStep(agent_indices=indices):
-            return {indices[share]: tile.subgraph for share, tile in agent_tiles(model, shapes, step).items()}
+            return {indices[share]: [tile.subgraph] for share, tile in agent_tiles(model, shapes, step).items()}
+        case StripStep(agent_indices=indices):
+            return dict.fromkeys((index for index in indices if index != GATEWAY), stage_graphs(step))
         case WholeStep():
-            return whole_graphs(model, step)
+            return {index: [graph] for index, graph in whole_graphs(model, step).items()}

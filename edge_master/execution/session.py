@@ -21,7 +21,7 @@ from edge_master.execution.steps.local import LocalExecutor
 from edge_master.execution.values import InputShapes, Values, input_shapes, model_outputs
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
-from edge_master.planning.plan import CodedStep, Plan, TiledStep, WholeStep
+from edge_master.planning.plan import CodedStep, Plan, StripStep, TiledStep, WholeStep
 
 log = logging.getLogger(__name__)
 
@@ -106,14 +106,14 @@ class Session:
     def _run(self, program: Program | None, feed: Values, report: FrameReport) -> Values:
         if program is not None:
             try:
-                if _worth_running(program):
+                if _worth_running(program, forced=self.options.plan == "tiled"):
                     return program.run(feed, report)
                 report.late.update(self._context.fleet.addresses[index] for index in program.agent_indices)
             except UnsuitableFrame as error:
                 if str(error):
                     self._warn("unsuitable", f"{error}; the gateway runs such frames alone")
             report.coded = sum(isinstance(step, CodedStep) for step in program.plan.steps)
-            report.tiled = sum(isinstance(step, TiledStep | WholeStep) for step in program.plan.steps)
+            report.tiled = sum(isinstance(step, TiledStep | StripStep | WholeStep) for step in program.plan.steps)
             report.fallback, report.remote_macs = report.coded + report.tiled, 0
         clock = self._context.clock
         values, start = dict(feed), clock.now()
@@ -135,11 +135,11 @@ class Session:
             log.warning("%s", text)
 
 
-def _worth_running(program: Program) -> bool:
+def _worth_running(program: Program, *, forced: bool) -> bool:
     """Return False if so many agents are out that computing their parts one by one is slower than the whole model."""
     if not program.agent_indices:
         return True
     available, plan = program.available_agents(), program.plan
-    if plan.alone is None or plan.seconds is None:
+    if forced or plan.alone is None or plan.seconds is None:
         return available > 0
     return available > 0 and plan.seconds * (len(program.agent_indices) + 1) / (available + 1) <= 1.25 * plan.alone

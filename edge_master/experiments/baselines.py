@@ -11,6 +11,7 @@ class WaitForStragglers(StragglerPolicy):
 
     tile_holders = 1
     replans = False
+    uses_strips = False
 
     def deadline(self, deadline: float) -> float:
         return math.inf

@@ -40,6 +40,7 @@ ROWS: Mapping[str, Callable[[Options], Options]] = {
     "coded": lambda o: replace(o, plan="coded"),
     "verified": lambda o: replace(o, plan="coded", verify=True),
     "auto": lambda o: replace(o, plan="auto"),
+    "tiled": lambda o: replace(o, plan="tiled", verify=False),
     "throughput": lambda o: replace(o, plan="auto", objective="throughput"),
 }
 # These rows wait for late agents, as do the schemes that they stand for.

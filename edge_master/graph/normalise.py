@@ -31,7 +31,7 @@ from edge_master.graph.nodes import (
 from edge_master.graph.tensors import to_array
 
 # Folding DequantizeLinear would hide a quantised layer from ONNX Runtime. The others may differ on each run.
-_NEVER_FOLDED = frozenset(
+NEVER_FOLDED = frozenset(
     {"DequantizeLinear", "Dropout", "Bernoulli", "Multinomial"}
     | {"RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
 )
@@ -87,7 +87,7 @@ def foldable(raw: RawGraph, values: Mapping[str, ValueSpec]) -> list[onnx.NodePr
     known = {name for name, array in raw.weights.items() if is_native(array.dtype)}
     nodes = []
     for node in raw.nodes:
-        if node.domain not in STANDARD_DOMAINS or node.op_type in _NEVER_FOLDED or any(bodies(node)):
+        if node.domain not in STANDARD_DOMAINS or node.op_type in NEVER_FOLDED or any(bodies(node)):
             continue
         made = [values[name] for name in results([node])]
         if known.issuperset(needs(node)) and all(spec.dtype is not None and spec.portable for spec in made):

@@ -59,6 +59,7 @@ class Costs:
     link: LinkCosts
     agents: Mapping[int, AgentCosts]  # by agent index, for those that answered
     absent: int = 0
+    linked: frozenset[int] = frozenset()  # The agents that can run strips, and that all reach each other.
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from edge_master.graph.model import Model
-from edge_master.planning.plan import GATEWAY, CodedStep, LocalStep, Plan, Step, TiledStep, kind, title
+from edge_master.planning.plan import GATEWAY, CodedStep, LocalStep, Plan, Step, StripStep, TiledStep, kind, title
 
 
 def describe(model: Model, plan: Plan) -> list[dict[str, Any]]:
@@ -38,6 +38,8 @@ def _split(step: Step) -> str:
     if isinstance(step, CodedStep):
         along = " by width" if step.axis == 3 and step.code.split.slabs > 1 else ""
         return f"{step.code.split}{along}, any {step.code.needed - own} of {agents}{gateway}"
+    if isinstance(step, StripStep):
+        return f"{len(step.agent_indices)} strips, {len(step.layout.exchanges)} exchanges, {agents} agents{gateway}"
     return (
         f"{len(step.tiles)} tiles, {agents} agents{gateway}"
         if isinstance(step, TiledStep)

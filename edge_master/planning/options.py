@@ -8,7 +8,7 @@ from edge_master.coding.codes import Code, needed_for
 from edge_master.coding.types import Split, Wire
 from edge_master.errors import OptionError
 
-PlanName: TypeAlias = Literal["auto", "coded", "every-conv", "local"]
+PlanName: TypeAlias = Literal["auto", "tiled", "coded", "every-conv", "local"]
 CodeName: TypeAlias = Literal["systematic", "crme"]
 Objective: TypeAlias = Literal["latency", "throughput"]
 
@@ -54,6 +54,8 @@ def make_options(
     ):
         if value not in get_args(choices):
             raise OptionError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}")
+    if plan == "tiled" and verify:
+        raise OptionError("the results of strips and tiles cannot be checked, so verify needs another plan than tiled")
     if tolerate is not None and not (_is_whole(tolerate) and 0 <= tolerate < max(agents, 1)):
         raise OptionError(
             f"cannot tolerate {tolerate!r} late agents of {agents}: "

@@ -1,7 +1,10 @@
 """A plan: the model's nodes, in order, as steps."""
 
+import itertools
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 from edge_master.coding.codes import Code
@@ -9,6 +12,7 @@ from edge_master.coding.types import Axis, Wire
 from edge_master.graph.linear import Linear
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region
+from edge_master.graph.stages import StagedModel
 
 GATEWAY = -1  # stands for the gateway among agent indices
 WEIGHTS_FRACTION = 0.8  # of an agent's memory budget; activations need the rest
@@ -62,6 +66,41 @@ class TiledStep:
 
 
 @dataclass(frozen=True)
+class BandLayout:
+    """Which device has which band of rows, and after which stages neighbours exchange borders."""
+
+    devices: tuple[int, ...]  # Agent indices and GATEWAY, from the top band to the bottom one.
+    sizes: tuple[float, ...]  # The bands' heights, in any unit.
+    exchanges: frozenset[int]
+
+    @cached_property
+    def edges(self) -> list[float]:
+        """The bands' edges as fractions of the height, from 0 to 1."""
+        ends = list(itertools.accumulate(self.sizes))
+        return [0.0, *(end / ends[-1] for end in ends)]
+
+    def among(self, agent_indices: Collection[int]) -> "BandLayout":
+        """Return the layout with the rows of every other agent dealt to these agents and the gateway."""
+        kept = [each for each in zip(self.devices, self.sizes, strict=True) if each[0] in (GATEWAY, *agent_indices)]
+        return BandLayout(tuple(index for index, _ in kept), tuple(size for _, size in kept), self.exchanges)
+
+
+@dataclass(frozen=True)
+class StripStep:
+    """The model's first nodes, through all of which each device keeps its own band of rows."""
+
+    nodes: range
+    why: str
+    staged: StagedModel
+    layout: BandLayout
+    estimate: Estimate
+
+    @property
+    def agent_indices(self) -> tuple[int, ...]:
+        return self.layout.devices
+
+
+@dataclass(frozen=True)
 class WholeStep:
     """The whole model as one tile, on whichever device is free."""
 
@@ -72,7 +111,7 @@ class WholeStep:
     slowest: float  # seconds for one frame on the slowest of them
 
 
-Step: TypeAlias = LocalStep | CodedStep | TiledStep | WholeStep
+Step: TypeAlias = LocalStep | CodedStep | TiledStep | StripStep | WholeStep
 
 
 @dataclass(frozen=True)
@@ -96,6 +135,11 @@ class Plan:
         """Whether `seconds` is the time between frames, and not the time of one."""
         return any(isinstance(step, WholeStep) for step in self.steps)
 
+    @property
+    def redeals(self) -> bool:
+        """Whether it has strips, which follow agents that leave and return without a new plan."""
+        return any(isinstance(step, StripStep) for step in self.steps)
+
     def summary(self) -> str:
         if not self.agent_indices:
             return "agents would not make this faster, so the gateway works alone; `edge-master plan` says why"
@@ -106,7 +150,8 @@ class Plan:
 
 
 def kind(step: Step) -> str:
-    return {LocalStep: "local", CodedStep: "coded", TiledStep: "tiled", WholeStep: "whole-frame"}[type(step)]
+    """Return the kind that users see. Strips count as tiled."""
+    return {LocalStep: "local", CodedStep: "coded", WholeStep: "whole-frame"}.get(type(step), "tiled")
 
 
 def title(model: Model, step: Step) -> str:

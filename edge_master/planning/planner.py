@@ -1,7 +1,7 @@
-"""The fastest sequence of local, coded and tiled steps on a measured cluster."""
+"""The fastest sequence of local steps, coded steps, tiles and strips on a measured cluster."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,13 +20,16 @@ from edge_master.planning.plan import (
     GATEWAY,
     WEIGHTS_FRACTION,
     Candidate,
+    CodedStep,
     Estimate,
     LocalStep,
     Plan,
     Step,
+    StripStep,
     TiledStep,
     WholeStep,
 )
+from edge_master.planning.strips import MOST_DEVICES, strip_candidates
 from edge_master.planning.tiled import Tiler
 
 # Predictions err. Below these gains, for a plan and for one step, distribution is not worth the risk of losing.
@@ -38,45 +41,71 @@ _TEAM_SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
 
 
 def measured_plan(model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, alone: float) -> Plan:
-    """Return the plan with the least predicted time, or the local plan if no other gains LEAST_GAIN over it.
+    """Return the plan that the measurements favour."""
+    return ranked_plans(model, shapes, options, costs, alone)[0]
 
-    `alone` is the measured time in seconds of the whole model on the gateway, at these shapes.
+
+def ranked_plans(model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, alone: float) -> list[Plan]:
+    """Return the plans worth trying, best first: with every kind of step, without strips, and with coded steps alone.
+
+    Each promises LEAST_GAIN over `alone`, the measured seconds of the whole model on the gateway at these shapes. If
+    none does, the one plan is the local one. Under the tiled plan there is only one, whatever it promises.
     """
     load = workload(model, shapes, costs.gateway.speed, alone)
     local = np.concatenate([[0], np.cumsum(load.node_seconds(costs.gateway.speed))])
-    plans = [_with_local(model, [], local, alone)]
+    plans = []
     if costs.agents and local[-1] > 0:
-        plans.append(_with_local(model, _remote_steps(model, shapes, options, costs, load, local), local, alone))
+        plans = [
+            _with_local(model, steps, local, alone) for steps in _paths(model, shapes, options, costs, load, local)
+        ]
         if options.objective == "throughput" and options.plan == "auto" and not options.verify:
-            plans += [Plan((step,), alone) for step in _whole_frames(model, shapes, costs, load)]
-    best = min(plans, key=lambda plan: plan.seconds or 0)
-    return best if (best.seconds or 0) * LEAST_GAIN <= alone else plans[0]
+            whole = [Plan((step,), alone) for step in _whole_frames(model, shapes, costs, load)]
+            plans = sorted(plans[:1] + whole, key=lambda plan: plan.seconds or 0)[:1]
+    if options.plan != "tiled":
+        plans = [plan for plan in plans if (plan.seconds or 0) * LEAST_GAIN <= alone]
+    return plans or [_with_local(model, [], local, alone)]
 
 
-def _remote_steps(
+def _paths(
     model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, load: Workload, local: Array
-) -> list[Step]:
-    """Return the coded and tiled steps of the fastest plan whose weights fit in the agents' memory."""
-    teams = _teams(costs)
+) -> Iterator[list[Step]]:
+    """Yield the remote steps of the fastest plan, and then of the fastest that do without its strips and its tiles."""
+    forced = options.plan == "tiled"
+    teams = _teams(costs)[-1:] if forced else _teams(costs)
     tiler = Tiler(model, shapes, options.wire, costs, load, teams)
-    ending: list[list[Candidate]] = [[] for _ in model.nodes]
-    for index, candidates in enumerate(ending):
+    # Activations are not linear, so no projection can check a tile or a band.
+    spatial = options.plan in ("auto", "tiled") and not options.verify
+    candidates: list[Candidate] = []
+    for index in range(len(model.nodes)):
         layer = linear_layer(model, index)
-        if isinstance(layer, Linear) and layer.input in shapes and all(shapes[layer.input]):
+        if not forced and isinstance(layer, Linear) and layer.input in shapes and all(shapes[layer.input]):
             shape = layer.folded_shape(shapes[layer.input])
-            ending[layer.nodes[-1]] += coded_candidates(layer, shape, options, costs, load, teams)
-        # Activations are not linear, so no projection can check a tile.
-        splits_a_pair = index + 1 < len(ending) and load.fused[index + 1]
-        if options.plan == "auto" and not options.verify and not splits_a_pair and model.can_cut(index + 1):
+            candidates += coded_candidates(layer, shape, options, costs, load, teams)
+        splits_a_pair = index + 1 < len(model.nodes) and load.fused[index + 1]
+        if spatial and not splits_a_pair and model.can_cut(index + 1):
             candidates += tiler.candidates(index)
+    if spatial:
+        candidates += strip_candidates(model, shapes, costs, load, _strip_teams(teams, costs))
+    # Under the tiled plan the gateway's own time is priced out of reach, so the path leaves it as little as it can.
+    while path := _fitting_path(candidates, local * (1e9 if forced else 1)):
+        yield [(tiler.refine(each) if isinstance(each.step, TiledStep) else each).step for each in path]
+        kinds = {type(each.step) for each in path}
+        if forced or kinds == {CodedStep}:
+            return
+        left_out = (StripStep,) if StripStep in kinds else (StripStep, TiledStep)
+        candidates = [each for each in candidates if not isinstance(each.step, left_out)]
+
+
+def _fitting_path(candidates: Sequence[Candidate], local: Array) -> list[Candidate]:
+    """Return the remote steps on the cheapest path whose weights fit in the agents' memory."""
+    ending: list[list[Candidate]] = [[] for _ in local[1:]]
+    for candidate in candidates:
+        ending[candidate.step.nodes[-1]].append(candidate)
     # Memory gets a price in seconds, raised until the cheapest plan fits.
     for price in (0, *np.geomspace(0.002, 20, 21) * local[-1]):
         path = _cheapest_path(ending, local, price)
         if sum(candidate.memory for candidate in path) <= WEIGHTS_FRACTION:
-            return [
-                (tiler.refine(candidate) if isinstance(candidate.step, TiledStep) else candidate).step
-                for candidate in path
-            ]
+            return path
     return []
 
 
@@ -96,6 +125,17 @@ def _teams(costs: Costs) -> list[tuple[int, ...]]:
     last_of_grade = {grade(agent_index): size for size, agent_index in enumerate(ranked, 1)}
     sizes = {size for size in (*_TEAM_SIZES, *last_of_grade.values()) if size <= len(ranked)}
     return [tuple(ranked[:size]) for size in sorted(sizes)]
+
+
+def _strip_teams(teams: Sequence[tuple[int, ...]], costs: Costs) -> list[tuple[int, ...]]:
+    """Return the largest team of linked agents, and two smaller ones. Planning strips takes too long to try all."""
+    linked = {tuple(index for index in team if index in costs.linked)[: MOST_DEVICES - 1] for team in teams} - {()}
+    if not linked:
+        return []
+    largest = max(linked, key=len)
+    steady = tuple(index for index in largest if not costs.agents[index].stall_rate)
+    half = min(linked, key=lambda team: abs(len(team) - len(largest) / 2))
+    return [team for team in dict.fromkeys([largest, steady, half]) if team]
 
 
 def _cheapest_path(ending: Sequence[Sequence[Candidate]], local: Array, price: float) -> list[Candidate]:

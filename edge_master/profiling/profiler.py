@@ -68,7 +68,8 @@ class Profiler:
                 for index, agent in self._costs.agents.items()
                 if index in agent_indices
             }
-            return replace(self._costs, agents=agents, absent=len(fleet.addresses) - len(agents))
+            linked = frozenset(fleet.link_agents(agents))
+            return replace(self._costs, agents=agents, absent=len(fleet.addresses) - len(agents), linked=linked)
 
     def pace_sends(self) -> None:
         """Give the fleet the link's rate, if it has none yet. This is all that a fixed plan needs measured."""

@@ -117,6 +117,9 @@ def test_a_slow_plan_is_noticed_although_every_frame_overlaps_another(monkeypatc
         with start(slow, MadeUpProfiler(slow)) as session, ThreadPoolExecutor(4) as clients:
             assert session.plan.agent_indices
             reports = [report for _, report in clients.map(session.run, [FEED] * 16)]
+            while session.plan is not None and len(reports) < 160:  # Each of the other plans gets its chance first.
+                reports += [report for _, report in clients.map(session.run, [FEED] * 16)]
+            reports.append(session.run(FEED)[1])
             assert session.plan is None
     assert "the gateway works alone for now" in caplog.text
     assert reports[0].bytes_sent and not reports[-1].bytes_sent

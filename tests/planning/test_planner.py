@@ -152,7 +152,7 @@ def test_memory_budgets_hold(model, memory, options):
     shapes, held = model.shapes(model.nominal_shapes()), dict.fromkeys(range(6), 0)
     for step in plan.steps:
         copies = min(TILE_HOLDERS, len(step.agent_indices) - 1) if isinstance(step, TiledStep) else 1
-        for agent_index, graph in agent_graphs(model, shapes, step).items():
+        for agent_index, (graph,) in agent_graphs(model, shapes, step).items():
             held[agent_index] += copies * graph.weight_bytes
     assert max(held.values()) <= WEIGHTS_FRACTION * memory + 1024
     assert bool(plan.agent_indices) == (memory > 1 << 20)

@@ -58,7 +58,7 @@ def test_a_model_is_added_replaced_and_removed_without_losing_a_frame(cluster, t
 
 
 def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(cluster, tmp_path, monkeypatch):
-    budgets, plan = {}, plan_manager.measured_plan
+    budgets, plan = {}, plan_manager.ranked_plans
 
     def noting(model, shapes, options, costs, alone):
         budgets[model.name] = costs.agents[0].memory / cluster.fleet.snapshot()[0].status.memory_budget
@@ -68,7 +68,7 @@ def test_models_plan_with_shares_of_the_memory_that_follow_their_weights(cluster
         assert is_right(service.submit("small", feed), want)
         return budgets["small"] == pytest.approx(share)
 
-    monkeypatch.setattr(plan_manager, "measured_plan", noting)
+    monkeypatch.setattr(plan_manager, "ranked_plans", noting)
     small, feed, want = saved(tmp_path / "small.onnx", filters=6)
     with Service(cluster, make_options(1)) as service:
         service.add("small", small)

@@ -1,0 +1,194 @@
+"""Deals a staged model's rows to devices: what each computes, and which rows it sends to whom.
+
+A device *owns* the same fraction of the rows of every feature map. Where the layout has an exchange after a stage, a
+device gets the rows that it lacks from their owners. Where it has none, the device computes those rows itself.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from edge_agent.protocol import GATEWAY_SEAT
+from edge_agent.schedule import BorderIn, BorderOut, Padding, Rows, Schedule, Stage, StageInput
+from edge_master.graph.stages import NodeGroup, Read, StagedModel
+from edge_master.planning.plan import GATEWAY, BandLayout
+
+RowRange: TypeAlias = tuple[int, int]  # half open
+
+
+class Transfer(NamedTuple):
+    """Rows of one value, which go from their owner to a device that first needs them in stage `needed_in`."""
+
+    value: str
+    rows: RowRange
+    needed_in: int
+
+
+@dataclass(frozen=True)
+class DeviceRows:
+    computed: Mapping[NodeGroup, RowRange]  # for the banded groups
+    inputs: Mapping[str, RowRange | None]  # What it needs of each of the stages' inputs. None is the whole value.
+    lacking: Mapping[str, tuple[RowRange, int]]  # What it reads across an exchange, and the first stage to do so.
+
+
+def owned_rows(layout: BandLayout, position: int, height: int) -> RowRange:
+    """Return the rows that the device at this position owns. There may be none, if there are few rows."""
+    return math.floor(layout.edges[position] * height + 0.5), math.floor(layout.edges[position + 1] * height + 0.5)
+
+
+def device_rows(staged: StagedModel, layout: BandLayout, position: int) -> DeviceRows:
+    """Walk back through the stages, and return what the device at this position computes and needs."""
+    computed: dict[NodeGroup, RowRange] = {}
+    inputs: dict[str, RowRange | None] = {}
+    lacking: dict[str, tuple[RowRange, int]] = {}
+    since = list(itertools.accumulate((s if s - 1 in layout.exchanges else 0 for s in range(len(staged.stages))), max))
+    for group in (group for groups in reversed(staged.stages) for group in groups):
+        if group.height:
+            start, stop = _hull(computed.get(group), _at_least_one(owned_rows(layout, position, group.height)))
+            computed[group] = start - start % group.multiple, stop + -stop % group.multiple
+        for read in group.reads:
+            value, producer = read.value, staged.producers.get(read.value)
+            if producer is None and (read.window is None or inputs.get(value, ()) is None):
+                inputs[value] = None
+            elif producer is None:
+                inputs[value] = _hull(inputs.get(value), _rows_inside(staged, read, computed.get(group)))
+            elif producer.height:
+                rows = _rows_inside(staged, read, computed.get(group))
+                if producer.stage >= since[group.stage]:
+                    computed[producer] = _hull(computed.get(producer), rows)
+                else:
+                    lacking[value] = _hull(lacking[value][0] if value in lacking else None, rows), group.stage
+    return DeviceRows(computed, {value: inputs[value] for value in staged.inputs}, lacking)
+
+
+class Deal:
+    """All devices' rows under one layout, and the borders between them. Devices are named by their positions."""
+
+    def __init__(self, staged: StagedModel, layout: BandLayout) -> None:
+        self.staged, self.layout = staged, layout
+        self.rows = [device_rows(staged, layout, position) for position in range(len(layout.devices))]
+        self.gateway = layout.devices.index(GATEWAY)
+        # By (sender, receiver, the stage after which it is sent). The gateway needs the outputs after the last stage.
+        self.borders: defaultdict[tuple[int, int, int], list[Transfer]] = defaultdict(list)
+        end = len(staged.stages)
+        for receiver, rows in enumerate(self.rows):
+            for value, (needed, stage) in rows.lacking.items():
+                exchange = min(each for each in layout.exchanges if each >= staged.producers[value].stage)
+                for sender, part in self._owners(value, needed, receiver):
+                    self.borders[sender, receiver, exchange].append(Transfer(value, part, stage))
+        for value in staged.outputs:
+            producer = staged.producers[value]
+            for sender, part in self._owners(value, (0, producer.height), self.gateway) if producer.height else ():
+                # Outputs leave while later stages run. The neighbour's would hold up its borders, so they go last.
+                stage = end - 1 if abs(sender - self.gateway) == 1 else producer.stage
+                self.borders[sender, self.gateway, stage].append(Transfer(value, part, end))
+
+    def schedule(self, position: int, graphs: Sequence[str]) -> Schedule:
+        """Return one device's schedule. `graphs` names each stage's subgraph.
+
+        An agent's arrays are its rows of the inputs. The gateway's are the whole inputs, and it has one more stage,
+        which joins the outputs.
+        """
+        staged, rows, is_gateway = self.staged, self.rows[position], position == self.gateway
+        slots = itertools.count()
+        # For each value, the slots that hold parts of it, with their rows. None is the whole value.
+        held: defaultdict[str, list[tuple[int, RowRange | None]]] = defaultdict(list)
+        for value, needed in rows.inputs.items():
+            held[value].append((next(slots), None if is_gateway else needed))
+        incoming, outgoing = defaultdict(list), defaultdict(list)
+        for (sender, receiver, stage), transfers in sorted(self.borders.items()):
+            if receiver == position:
+                incoming[min(transfer.needed_in for transfer in transfers)].append((sender, stage, transfers))
+            elif sender == position:
+                outgoing[stage].append((receiver, transfers))
+        own: dict[str, tuple[int, int]] = {}  # For each value computed here, its slot and its first row.
+        stages = []
+        for number in range(len(staged.stages) + is_gateway):
+            receives = []
+            for sender, stage, transfers in incoming[number]:
+                shapes = tuple(self._shape(value, stop - start) for value, (start, stop), _ in transfers)
+                receives.append(BorderIn(self._seat(sender), stage, shapes))
+                for transfer in transfers:
+                    held[transfer.value].append((next(slots), transfer.rows))
+            if number == len(staged.stages):
+                joined = tuple(self._input(Read(value, None), None, held[value]) for value in staged.outputs)
+                stages.append(Stage(tuple(receives), "", joined, len(joined), ()))
+                break
+            groups = staged.stages[number]
+            inputs = tuple(self._input(r, rows.computed.get(g), held[r.value]) for g in groups for r in g.reads)
+            outputs = [(value, rows.computed.get(group)) for group in groups for value in group.outputs]
+            for value, made in outputs:
+                held[value].append((slot := next(slots), made))
+                own[value] = slot, made[0] if made else 0
+            sends = tuple(
+                BorderOut(
+                    self._seat(receiver),
+                    tuple(Rows(own[v][0], start - own[v][1], stop - own[v][1]) for v, (start, stop), _ in transfers),
+                )
+                # Borders that are needed soonest leave first.
+                for receiver, transfers in sorted(outgoing[number], key=lambda each: each[1][0].needed_in)
+            )
+            stages.append(Stage(tuple(receives), graphs[number], inputs, len(outputs), sends))
+        return Schedule(len(rows.inputs), tuple(stages))
+
+    def size(self, value: str, rows: RowRange | None) -> int:
+        """Return the bytes of these rows of a value, or of all of it."""
+        return 4 * math.prod(self._shape(value, rows[1] - rows[0]) if rows else self.staged.shapes[value])
+
+    def _owners(self, value: str, needed: RowRange, receiver: int) -> Iterator[tuple[int, RowRange]]:
+        """Yield the owners of those needed rows that the receiver does not compute, each with its part."""
+        producer = self.staged.producers[value]
+        first, last = self.rows[receiver].computed[producer]
+        for start, stop in (needed[0], min(needed[1], first)), (max(needed[0], last), needed[1]):
+            for sender in range(len(self.rows)) if start < stop else ():
+                low, high = owned_rows(self.layout, sender, producer.height)
+                if max(start, low) < min(stop, high):
+                    yield sender, (max(start, low), min(stop, high))
+
+    def _input(self, read: Read, made: RowRange | None, held: Sequence[tuple[int, RowRange | None]]) -> StageInput:
+        """Return how to assemble what a group that makes these rows reads, from the slots that hold the value."""
+        if read.window is None and held[0][1] is None:
+            return held[0][0]
+        height = self.staged.shapes[read.value][2]
+        start, stop = read.window.rows(*made) if read.window and made else (0, height)
+        parts: list[Rows | Padding] = []
+        while start < stop:
+            if not 0 <= start < height:
+                assert read.window is not None
+                end = min(stop, 0) if start < 0 else stop
+                parts.append(Padding(read.window.fill, self._shape(read.value, end - start)))
+            else:
+                spans = ((slot, rows or (0, height)) for slot, rows in held)
+                slot, (first, last) = next(each for each in spans if each[1][0] <= start < each[1][1])
+                end = min(stop, last)
+                if not parts and (start, stop) == (first, last):
+                    return slot
+                parts.append(Rows(slot, start - first, end - first))
+            start = end
+        return tuple(parts)
+
+    def _shape(self, value: str, rows: int) -> tuple[int, ...]:
+        batch, channels, _, width = self.staged.shapes[value]
+        return batch, channels, rows, width
+
+    def _seat(self, position: int) -> int:
+        return GATEWAY_SEAT if position == self.gateway else self.layout.devices[position]
+
+
+def _rows_inside(staged: StagedModel, read: Read, made: RowRange | None) -> RowRange:
+    """Return the rows that a read takes of the value itself. A read of nothing but padding takes the nearest one."""
+    height = staged.shapes[read.value][2]
+    start, stop = read.window.rows(*made) if read.window and made else (0, height)
+    return min(max(start, 0), height - 1), max(min(stop, height), 1)
+
+
+def _at_least_one(rows: RowRange) -> RowRange:
+    """A subgraph cannot run on no rows, so a device that owns none repeats one of a neighbour's."""
+    return rows if rows[0] < rows[1] else (max(rows[0] - 1, 0), max(rows[0], 1))
+
+
+def _hull(one: RowRange | None, other: RowRange) -> RowRange:
+    return other if one is None else (min(one[0], other[0]), max(one[1], other[1]))
