@@ -90,7 +90,7 @@ class Agent:
         """Bind the port and lock the state folder, or raise ConfigError."""
         self._settings = settings
         with ExitStack() as resources:
-            self._context: zmq.Context[Any] = resources.enter_context(zmq.Context())
+            self._context: zmq.Context[Any] = resources.enter_context(self.make_context())
             self._authenticator = Authenticator(self._context, settings.gateways) if settings.keys else None
             if self._authenticator:
                 resources.callback(self._authenticator.close)
@@ -145,6 +145,10 @@ class Agent:
         stopped = [thread.stop(_STOP_SECONDS) for thread in (self._worker_thread, self._loader_thread)]
         self._resources.close()
         return all(stopped)
+
+    def make_context(self) -> zmq.Context[Any]:
+        """Return the ZeroMQ context for all of the agent's sockets."""
+        return zmq.Context()
 
     def announce(self) -> None:
         """Log the address on which the agent is listening."""
