@@ -14,6 +14,9 @@ from edge_master.coding.wire import from_wire, to_wire
 from edge_master.graph.model import Model
 from edge_master.planning.costs import WIRE_BYTES
 
+# A CPU quota lets a short burst run at the host's full speed, so work that takes less than this is repeated.
+SUSTAINED_SECONDS = 0.02
+
 
 def blank_feed(model: Model, shapes: Mapping[str, Shape]) -> dict[str, Any]:
     return {name: np.zeros(shape, model.dtype(name)) for name, shape in shapes.items()}
@@ -31,9 +34,23 @@ def time_wires(clock: Clock) -> tuple[dict[Wire, float], dict[Wire, float]]:
     tile = np.random.default_rng(0).standard_normal((1, 256, 56, 56), np.float32)[:, :, 10:30]
     encode, decode = {}, {}
     for wire in WIRE_BYTES:
-        encode[wire] = _typical_seconds(partial(to_wire, tile, wire), clock) / tile.size
-        decode[wire] = _typical_seconds(partial(from_wire, to_wire(tile, wire), wire, tile), clock) / tile.size
+        encode[wire] = _sustained_seconds(partial(to_wire, tile, wire), clock) / tile.size
+        decode[wire] = _sustained_seconds(partial(from_wire, to_wire(tile, wire), wire, tile), clock) / tile.size
     return encode, decode
+
+
+def _sustained_seconds(work: Callable[[], object], clock: Clock) -> float:
+    """Return the mean seconds of runs that follow one another without a pause, in the better of two tries."""
+    means = []
+    for _ in range(2):
+        with clock.working():
+            work()
+            start, runs = clock.now(), 0
+            while (seconds := clock.now() - start) < SUSTAINED_SECONDS or not runs:
+                work()
+                runs += 1
+        means.append(seconds / runs)
+    return min(means)
 
 
 def _typical_seconds(work: Callable[[], object], clock: Clock) -> float:
