@@ -92,9 +92,10 @@ class RoundDriver:
             self._arrivals.append(arrival)
             if arrival.result is not None:
                 self._round.on_arrived(arrival.agent_index, arrival.share)
-        match self._round.decide(view.now, self._admitted(view)):
-            case Send(agent_index, share):
-                self._send(agent_index, share)
+        admitted = self._admitted(view)
+        match self._round.decide(view.now, admitted):
+            case Send() as send:
+                self._send_all(send, view.now, admitted)
             case ComputeLocally(part):
                 self._start_local(part)
             case Wait() if self._arrivals:
@@ -117,7 +118,17 @@ class RoundDriver:
                 self._report.late.add(self._fleet.addresses[index])
         return admitted
 
-    def _send(self, agent_index: int, share: int) -> None:
+    def _send_all(self, first: Send, now: float, admitted: dict[int, Availability]) -> None:
+        """Send this share, and those that follow it for as long as one view of the fleet will do.
+
+        A round that does not resend asks each agent once, so its own sends cannot outdate the view.
+        """
+        send: Send | None = first
+        while send and self._send(send.agent_index, send.share) and not self._round.spec.resend:
+            send = self._round.next_send(now, admitted)
+
+    def _send(self, agent_index: int, share: int) -> bool:
+        """Return whether the fleet took the task."""
         task = Task(self._handle.number, share, self._round.spec.digests[share], self._tensors.encode(share))
         try:
             deadline = self._fleet.submit(self._handle, agent_index, task, self._step.deadlines.timeout(share))
@@ -126,6 +137,7 @@ class RoundDriver:
         if deadline is not None:
             self._round.on_sent(agent_index, share, self._context.policy.deadline(deadline))
             self._sent_at[agent_index, share] = self._clock.now()
+        return deadline is not None
 
     def _take_arrival(self, arrival: Arrival) -> None:
         agent_index, share, result, at = arrival

@@ -1,8 +1,8 @@
 """The logic of one round, with no I/O: events and the time go in, and instructions come out.
 
 A round is one step of one frame. Its work is divided in two ways. A *share* is what one agent is sent. A *local part*
-is what the gateway can compute itself: a plain block of a coded layer, or a tile. The round ends when the shares that
-have come back and the local parts that are done make up the step's output.
+is what the gateway can compute itself: a plain block or the remainder of a coded layer, or a tile. The round ends when
+the shares that have come back and the local parts that are done make up the step's output.
 """
 
 import math
@@ -99,11 +99,7 @@ class Round:
         spec = self.spec
         if (self.computed or len(self.received) >= spec.min_shares) and not spec.missing(self.received, self.computed):
             return Finish()
-        expected = {
-            share
-            for (index, share), deadline in self.in_flight.items()
-            if (index, share) in self.unchecked or (deadline > now and index in available and available[index].trusted)
-        }
+        expected = self._expected(now, available)
         send, reserved = self._assign(expected, available)
         if send:
             return send
@@ -113,6 +109,18 @@ class Round:
                 self.computing = parts[0]
                 return ComputeLocally(parts[0])
         return Wait(min((deadline for deadline in self.in_flight.values() if deadline > now), default=math.inf))
+
+    def next_send(self, now: float, available: Mapping[int, Availability]) -> Send | None:
+        """Return a share that can be sent now, if there is one. Unlike `decide`, it never starts a local part."""
+        return self._assign(self._expected(now, available), available)[0]
+
+    def _expected(self, now: float, available: Mapping[int, Availability]) -> set[int]:
+        """Return the shares whose results have arrived unchecked, or are still due from trusted agents."""
+        return {
+            share
+            for (index, share), deadline in self.in_flight.items()
+            if (index, share) in self.unchecked or (deadline > now and index in available and available[index].trusted)
+        }
 
     def _assign(self, expected: set[int], available: Mapping[int, Availability]) -> tuple[Send | None, set[int]]:
         """Return a share to send now, and the shares that a trusted agent will take as soon as it has room."""

@@ -44,6 +44,15 @@ def dealt(spec, offered):
     return round_, instruction
 
 
+def test_asking_for_the_next_send_starts_no_local_part():
+    round_, offered = Round(coded(2, 2, gateway_parts=(2,))), offers(0, 1)
+    for share in (0, 1):
+        assert round_.next_send(0, offered) == Send(share, share)
+        round_.on_sent(share, share, 1)
+    assert round_.next_send(0, offered) is None
+    assert round_.decide(0, offered) == ComputeLocally(2)
+
+
 def test_the_first_results_finish_a_coded_round():
     round_, instruction = dealt(coded(3, 2), offers(0, 1, 2))
     assert (set(round_.in_flight), instruction) == ({(0, 0), (1, 1), (2, 2)}, Wait(1))
