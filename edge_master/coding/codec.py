@@ -10,7 +10,7 @@ from edge_master.coding import decoding, encoding, geometry
 from edge_master.coding.arithmetic import CHUNK_VALUES, ScaledTensor, quiet
 from edge_master.coding.codes import Code
 from edge_master.coding.merging import OutputBlock, place, unmix
-from edge_master.coding.types import Array, Axis, Shape, Window, Wire
+from edge_master.coding.types import NO_REMAINDER, Array, Axis, Remainder, Shape, Window, Wire
 from edge_master.coding.verify import CheckKey, discrepancy, make_check_key
 from edge_master.coding.wire import NotFinite, WrongResult, check_tensor
 from edge_master.errors import InputError, OptionError
@@ -25,7 +25,7 @@ class LayerCodec:
 
     `weight` is float32 (filters, channels / groups, height, width), and is kept without a copy. `verify` checks each
     result against its share, and `seed` fixes the secret of that check, for tests. `rectify` applies ReLU to the
-    output. Several threads may use one codec.
+    output. `remainder` is left out of the code. Several threads may use one codec.
     """
 
     dtype: np.dtype[Any] = np.dtype(np.float32)  # of the input and the output
@@ -41,15 +41,18 @@ class LayerCodec:
         verify: bool = False,
         *,
         rectify: bool = False,
+        remainder: Remainder = NO_REMAINDER,
         seed: int | None = None,
     ) -> None:
         if window.groups > 1 and code.split.groups * code.groups_each > 1:
             raise OptionError(f"a grouped convolution cannot use the split {code.split}; cut its input alone")
+        if remainder.filters and (remainder.rows or code.split.slabs > 1 or window.groups > 1):
+            raise ValueError("filters can be left out of the code only where every filter reads the whole input")
         self.weight, self.bias, self.window = weight, bias, window
         self.code, self.axis, self.wire, self.verify = code, axis, wire, verify
-        self.agent_window = geometry.agent_window(window, code.split, axis)
-        self._group_size = geometry.group_size(len(weight), code.split)
-        self.rectify = rectify
+        self.agent_window = geometry.agent_window(window, code.split, axis, remainder)
+        self._group_size = geometry.group_size(len(weight), code.split, remainder)
+        self.rectify, self.remainder = rectify, remainder
         self._seed = seed
         self._check_keys: dict[Hashable, CheckKey] = {}
 
@@ -77,6 +80,10 @@ class LayerCodec:
     def block_filters(self, group: int) -> Array:
         """Return a true group, filled up with zero filters."""
         return encoding.filter_run(self.weight, group * self._group_size, self._group_size)
+
+    def remainder_filters(self) -> Array:
+        """Return the filters with which the remainder is computed."""
+        return self.weight[self.code.split.groups * self._group_size :] if self.remainder.filters else self.weight
 
     def start(self, x: Array) -> "RoundCodec":
         """Begin a round on float32 (batch, channels, height, width), which must not change until the round ends."""
@@ -124,14 +131,16 @@ class LayerCodec:
 class RoundCodec:
     """The encoder and decoder of one round: it makes the shares of one input, and the output from their results.
 
-    Only one thread may use it. It keeps the arrays that it accepts, and never writes to them.
+    Only one thread may use it. It keeps the arrays that it accepts, and never writes to them. If this input leaves a
+    remainder, that counts as one more block, after the true ones, and `remainder_block` is its number.
     """
 
     def __init__(self, codec: LayerCodec, x: Array) -> None:
         self._codec, self._code, self._x = codec, codec.code, x
         self._partition = geometry.partition_layer(
-            codec.window, x.shape, len(codec.weight), codec.code.split, codec.axis
+            codec.window, x.shape, len(codec.weight), codec.code.split, codec.axis, codec.remainder
         )
+        self.remainder_block = len(self._partition.blocks) if self._partition.remainder else None
         self._output = np.empty(self._partition.output_shape, x.dtype)
         self._tasks: dict[int, tuple[Array, ...]] = {}
         self._results: dict[int, list[ScaledTensor]] = {}
@@ -164,15 +173,29 @@ class RoundCodec:
                     self._placed.add(block)
 
     def missing(self, held: frozenset[int], blocks: frozenset[int] = frozenset()) -> tuple[int, ...]:
-        """Return the true blocks still needed if these shares and blocks were at hand. Empty means decodable."""
-        return self._codec.missing_blocks(held, blocks)
+        """Return the blocks still needed if these shares and blocks were at hand. Empty means decodable."""
+        if (remainder := self.remainder_block) is None:
+            return self._codec.missing_blocks(held, blocks)
+        missing = self._codec.missing_blocks(held, blocks - {remainder})
+        return missing if remainder in blocks else (*missing, remainder)
+
+    def gateway_fraction(self) -> float:
+        """Return the fraction of the work that the gateway did. The true blocks count equally, whatever is cropped."""
+        coded = len(self._gateway_blocks.keys() - {self.remainder_block}) / len(self._partition.blocks)
+        if self.remainder_block is None:
+            return coded
+        left_out = self._target(self.remainder_block).view.size / self._output.size
+        return left_out + (1 - left_out) * coded
 
     def block_input(self, block: int) -> Array:
-        """Return the float32 slab of a true block, to be convolved with its `block_filters` under `agent_window`."""
-        return encoding.plain_slab(self._x, self._partition, block // self._code.split.groups)
+        """Return a block's float32 slab, for its `block_filters` or the `remainder_filters`, under `agent_window`."""
+        partition, remainder = self._partition, self._partition.remainder
+        if remainder and block == self.remainder_block:
+            return encoding.plain_slab(self._x, remainder.slab_shape, remainder.slab)
+        return encoding.plain_slab(self._x, partition.slab_shape, partition.slabs[block // self._code.split.groups])
 
     def accept_block(self, block: int, y: Array) -> None:
-        """Take a true block that the gateway computed. Later results from agents do not overwrite it."""
+        """Take a block that the gateway computed. Later results from agents do not overwrite it."""
         self._gateway_blocks[block] = ScaledTensor(y)
         with quiet():
             place(self._gateway_blocks[block], self._target(block))
@@ -180,6 +203,8 @@ class RoundCodec:
 
     def finish(self) -> Array:
         """Decode the remaining blocks, and return the contiguous output with its bias. Nothing may be missing."""
+        if self.remainder_block is not None and self.remainder_block not in self._placed:
+            raise RuntimeError("the round was finished without its remainder")
         wanted = [block for block in range(len(self._partition.blocks)) if block not in self._placed]
         if wanted:
             with quiet():
@@ -204,7 +229,7 @@ class RoundCodec:
                 tasks = encoding.mix_input(x, partition, code.slab_weights[keys], wire)
             self._tasks.update(zip(keys, tasks, strict=True))
         elif wire != "i16":
-            self._tasks[key] = (encoding.plain_slab(x, partition, slab),)
+            self._tasks[key] = (encoding.plain_slab(x, partition.slab_shape, partition.slabs[slab]),)
         elif all_plain_i16 and x.size <= CHUNK_VALUES:
             self._tasks.update(
                 (plain[index], task) for index, task in enumerate(encoding.quantised_slabs(x, partition))
@@ -213,8 +238,9 @@ class RoundCodec:
             self._tasks[key] = encoding.quantised_slab(x, partition, slab)
 
     def _decode(self, wanted: list[int]) -> None:
-        code, held, own = self._code, frozenset(self._results), frozenset(self._gateway_blocks)
-        if missing := self.missing(held, own):
+        code, held = self._code, frozenset(self._results)
+        own = frozenset(block for block in self._gateway_blocks if block != self.remainder_block)
+        if missing := self._codec.missing_blocks(held, own):
             raise RuntimeError(f"the round was finished without blocks {missing}")
         pieces = [piece for share in sorted(held) for piece in self._results[share]]
         pieces += [self._gateway_blocks[block] for block in sorted(own)]
@@ -230,7 +256,8 @@ class RoundCodec:
         unmix(weights, pieces, [self._target(block) for block in wanted])
 
     def _target(self, block: int) -> OutputBlock:
-        channels, rows, columns = self._partition.blocks[block]
+        remainder = self._partition.remainder if block == self.remainder_block else None
+        channels, rows, columns = remainder.block if remainder else self._partition.blocks[block]
         bias = self._codec.bias
         view = self._output[:, channels, rows, columns]
         return OutputBlock(view, None if bias is None else bias[channels], self._codec.rectify)

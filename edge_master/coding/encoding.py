@@ -12,11 +12,14 @@ from edge_master.coding.types import Array, Shape, Wire
 from edge_master.coding.wire import quantise_into
 
 
-def plain_slab(x: Array, partition: LayerPartition, slab: int) -> Array:
-    """Return a true slab, contiguous. A slab that is the whole unpadded input is not copied."""
-    if partition.slab_shape == x.shape == x[(..., *partition.slabs[slab].source)].shape:
+def plain_slab(x: Array, shape: Shape, slab: SlabSource) -> Array:
+    """Return a slab of this shape, contiguous. A slab that is the whole unpadded input is not copied."""
+    values = x[(..., *slab.source)]
+    if shape == x.shape == values.shape:
         return np.ascontiguousarray(x)
-    return _gather(x, partition, [slab]).reshape(partition.slab_shape)
+    out = np.empty(shape, x.dtype)
+    _inside(out, slab)[...] = values
+    return out
 
 
 def quantised_slab(x: Array, partition: LayerPartition, slab: int) -> tuple[Array, Array]:
@@ -56,7 +59,7 @@ def mix_quantised(slabs: Sequence[ScaledTensor], weights: Array) -> list[tuple[A
 
 def filter_sizes(weight: Array, count: int) -> Array:
     """Return a power of two near the norm of each of `count` filters, or 0 for a zero filter or one past the last."""
-    sizes = np.zeros(count)
+    sizes, weight = np.zeros(count), weight[:count]
     norms = np.sqrt(np.einsum("nchw,nchw->n", weight, weight, dtype=np.float64))
     sizes[: len(weight)] = np.ldexp(1.0, np.frexp(norms)[1].clip(-120, 120)) * (norms != 0)
     return sizes

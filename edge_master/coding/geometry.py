@@ -4,13 +4,15 @@ padded input   |p|-------------------------|p|0 0|     a slab is the rows that i
 slab 0         |-----------|                           neighbours overlap; the last may run past the
 slab 1                   |-----------|                 input, and what it makes there is cropped
 slab 2                             |-------------|
+
+If the slabs or the groups stop short of the output's end, what is left is the remainder, which no share covers.
 """
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from edge_master.coding.types import Axis, Shape, Split, Window
+from edge_master.coding.types import NO_REMAINDER, Axis, Remainder, Shape, Split, Window
 from edge_master.errors import InputError
 
 
@@ -19,6 +21,14 @@ class SlabSource(NamedTuple):
 
     source: tuple[slice, slice]
     target: tuple[slice, slice]
+
+
+class RemainderBlock(NamedTuple):
+    """The slab from which a remainder is computed, and the channels, rows and columns of the output that it fills."""
+
+    slab_shape: Shape
+    slab: SlabSource
+    block: tuple[slice, slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,7 @@ class LayerPartition:
     output_shape: Shape
     slabs: tuple[SlabSource, ...]
     blocks: tuple[tuple[slice, slice, slice], ...]  # channels, rows and columns of the output; fewer at its edge
+    remainder: RemainderBlock | None
 
 
 def resolved_pads(window: Window, input_shape: Shape) -> tuple[int, int, int, int]:
@@ -56,47 +67,59 @@ def output_shape(window: Window, input_shape: Shape, filters: int) -> Shape:
     return (input_shape[0], filters, *sizes)
 
 
-def agent_window(window: Window, split: Split, axis: Axis) -> Window:
+def agent_window(window: Window, split: Split, axis: Axis, remainder: Remainder = NO_REMAINDER) -> Window:
     """Return the window that agents slide over a slab. It keeps only padding common to all slabs and input sizes."""
     top, left, bottom, right = (
-        pad if _agent_pads(window, split, axis, side % 2) else 0 for side, pad in enumerate(window.pads)
+        pad if _agent_pads(window, split, axis, remainder, side % 2) else 0 for side, pad in enumerate(window.pads)
     )
     return replace(window, pads=(top, left, bottom, right), auto_pad="NOTSET")
 
 
-def group_size(filters: int, split: Split) -> int:
+def group_size(filters: int, split: Split, remainder: Remainder = NO_REMAINDER) -> int:
     """Return the number of filters in each group, counting the zero filters that fill the last ones."""
-    return -(-filters // split.groups)
+    return _part_size(filters, remainder.filters, split.groups)
 
 
 @lru_cache(maxsize=1024)
-def partition_layer(window: Window, input_shape: Shape, filters: int, split: Split, axis: Axis) -> LayerPartition:
+def partition_layer(
+    window: Window, input_shape: Shape, filters: int, split: Split, axis: Axis, remainder: Remainder = NO_REMAINDER
+) -> LayerPartition:
     whole = output_shape(window, input_shape, filters)
     pads, spans = resolved_pads(window, input_shape), _spans(window)
-    slab_sizes, block_sizes, sources, targets, outputs = [], [], [], [], []
-    for i in (0, 1):
-        is_cut = 2 + i == axis
-        size, stride = input_shape[2 + i], window.strides[i]
-        made = -(-whole[2 + i] // split.slabs) if is_cut else whole[2 + i]
-        firsts = [slab * made * is_cut for slab in range(split.slabs)]
-        pad, length = (0, size) if _agent_pads(window, split, axis, i) else (pads[i], (made - 1) * stride + spans[i])
-        starts = [first * stride - pad for first in firsts]
-        slab_sizes.append(length)
-        block_sizes.append(made)
-        sources.append([_within(start, length, size) for start in starts])
-        targets.append([_within(-start, size, length) for start in starts])
-        outputs.append([_within(first, made, whole[2 + i]) for first in firsts])
-    each = group_size(filters, split)
+
+    def band(first: int, count: int) -> tuple[Shape, SlabSource, tuple[slice, slice]]:
+        """Return the shape, source and output of the slab that makes `count` rows from `first` along `axis`."""
+        sizes, sources, targets, outputs = [], [], [], []
+        for i in (0, 1):
+            size, stride = input_shape[2 + i], window.strides[i]
+            offset, made = (first, count) if 2 + i == axis else (0, whole[2 + i])
+            start, length = offset * stride - pads[i], (made - 1) * stride + spans[i]
+            if _agent_pads(window, split, axis, remainder, i):
+                start, length = 0, size
+            sizes.append(length)
+            sources.append(_within(start, length, size))
+            targets.append(_within(-start, size, length))
+            outputs.append(_within(offset, made, whole[2 + i]))
+        source = SlabSource((sources[0], sources[1]), (targets[0], targets[1]))
+        return (*input_shape[:2], *sizes), source, (outputs[0], outputs[1])
+
+    rows, each = _part_size(whole[axis], remainder.rows, split.slabs), group_size(filters, split, remainder)
+    bands = [band(slab * rows, rows) for slab in range(split.slabs)]
+    slab_shape, first_slab, first_area = bands[0]
     channels = [_within(group * each, each, filters) for group in range(split.groups)]
+    left = None
+    if (coded := split.slabs * rows) < whole[axis]:
+        shape, slab, area = band(coded, whole[axis] - coded)
+        left = RemainderBlock(shape, slab, (slice(0, filters), *area))
+    elif (coded := split.groups * each) < filters:
+        left = RemainderBlock(slab_shape, first_slab, (slice(coded, filters), *first_area))
     return LayerPartition(
-        slab_shape=(*input_shape[:2], *slab_sizes),
-        block_shape=(input_shape[0], each, *block_sizes),
+        slab_shape=slab_shape,
+        block_shape=(input_shape[0], each, *((rows, whole[3]) if axis == 2 else (whole[2], rows))),
         output_shape=whole,
-        slabs=tuple(
-            SlabSource((sources[0][slab], sources[1][slab]), (targets[0][slab], targets[1][slab]))
-            for slab in range(split.slabs)
-        ),
-        blocks=tuple((group, rows, columns) for rows, columns in zip(*outputs, strict=True) for group in channels),
+        slabs=tuple(slab for _, slab, _ in bands),
+        blocks=tuple((group, *area) for _, _, area in bands for group in channels),
+        remainder=left,
     )
 
 
@@ -105,9 +128,14 @@ def _spans(window: Window) -> list[int]:
     return [(kernel - 1) * dilation + 1 for kernel, dilation in zip(window.kernel, window.dilations, strict=True)]
 
 
-def _agent_pads(window: Window, split: Split, axis: Axis, spatial: int) -> bool:
+def _part_size(length: int, left_out: int, parts: int) -> int:
+    """Return the least size at which `parts` equal parts cover all but the last `left_out` of `length`."""
+    return -(-max(length - left_out, 1) // parts)
+
+
+def _agent_pads(window: Window, split: Split, axis: Axis, remainder: Remainder, spatial: int) -> bool:
     """Return whether the agent, and not the gateway, pads this spatial axis (0 for height, 1 for width)."""
-    return window.auto_pad == "NOTSET" and (split.slabs == 1 or 2 + spatial != axis)
+    return window.auto_pad == "NOTSET" and ((split.slabs == 1 and not remainder.rows) or 2 + spatial != axis)
 
 
 def _within(start: int, length: int, size: int) -> slice:

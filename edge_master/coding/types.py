@@ -21,6 +21,20 @@ class Split(NamedTuple):
         return f"{self.slabs}x{self.groups}"
 
 
+class Remainder(NamedTuple):
+    """The end of a layer's output that is left out of the code, for the gateway to compute while the agents work.
+
+    It is at most this many of the last `rows` along the axis that is cut, or else this many of the last `filters`. It
+    is less where the rest does not divide evenly. Filters can be left out only where the input is not cut.
+    """
+
+    rows: int = 0
+    filters: int = 0
+
+
+NO_REMAINDER = Remainder()
+
+
 @dataclass(frozen=True)
 class Window:
     """How a 2-D convolution slides, in the terms of ONNX's Conv."""

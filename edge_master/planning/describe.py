@@ -34,10 +34,10 @@ def _split(step: Step) -> str:
         return ""
     own = step.agent_indices.count(GATEWAY)
     agents = len(step.agent_indices) - own
-    gateway = " + gateway" if own else ""
+    gateway = " + gateway" if own or (isinstance(step, CodedStep) and any(step.remainder)) else ""
     if isinstance(step, CodedStep):
         along = " by width" if step.axis == 3 and step.code.split.slabs > 1 else ""
-        return f"{step.code.split}{along}, any {step.code.needed - own} of {agents}{gateway}"
+        return f"{step.code.split}{along}, any {step.code.needed} of {agents}{gateway}"
     if isinstance(step, StripStep):
         return f"{len(step.agent_indices)} strips, {len(step.layout.exchanges)} exchanges, {agents} agents{gateway}"
     return (

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 from edge_master.coding.codes import Code
-from edge_master.coding.types import Axis, Wire
+from edge_master.coding.types import NO_REMAINDER, Axis, Remainder, Wire
 from edge_master.graph.linear import Linear
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region
@@ -51,6 +51,7 @@ class CodedStep:
     wire: Wire
     agent_indices: tuple[int, ...]  # by share
     estimate: Estimate | None = None
+    remainder: Remainder = NO_REMAINDER  # what the gateway computes itself
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from edge_master.coding.codec import LayerCodec
 from edge_master.coding.codes import Code, make_code, splits_for
 from edge_master.coding.geometry import output_shape
-from edge_master.coding.types import Split, Window
+from edge_master.coding.types import Remainder, Split, Window
 from edge_master.errors import InputError, OptionError
 from tests.support.coded_layer import answer, conv, error, normal, run_coded, supply
 
@@ -57,9 +57,9 @@ def layers(draw):
     return Window(kernel, pair(4), dilations, pads, auto_pad, groups), shape, groups * draw(st.integers(1, 9))
 
 
-@settings(max_examples=400, derandomize=True, database=None, deadline=None)
-@given(layers(), st.integers(0, 1 << 32))
-def test_any_layer_holds_the_contract_whoever_answers(layer, seed):
+@settings(max_examples=600, derandomize=True, database=None, deadline=None)
+@given(layers(), st.integers(0, 1 << 32), st.booleans())
+def test_any_layer_holds_the_contract_whoever_answers(layer, seed, leave_some):
     window, shape, filters = layer
     random = np.random.default_rng(seed)
     name, wire = random.choice(["systematic", "crme", "replication"]), random.choice(["f32", "i16"])
@@ -70,12 +70,49 @@ def test_any_layer_holds_the_contract_whoever_answers(layer, seed):
     x, weight = normal(random, *shape), normal(random, filters, shape[1] // window.groups, *window.kernel)
     bias = normal(random, filters) if random.integers(2) else None
     held = random.permutation(agents)[: random.integers(needed - 1, agents + 1)].tolist()
+    axis, left_out = int(random.integers(2, 4)), leave_some * int(random.integers(1, 12))
+    by_filters = code.split.slabs == window.groups == 1 and random.integers(2)
+    remainder = Remainder(filters=left_out) if by_filters else Remainder(rows=left_out)
 
-    codec = LayerCodec(weight, bias, window, code, int(random.integers(2, 4)), wire, verify=True, seed=seed)
+    codec = LayerCodec(weight, bias, window, code, axis, wire, verify=True, remainder=remainder, seed=seed)
     found, expected = run_coded(codec, x, held), conv(x, weight, bias, window)
     assert output_shape(window, shape, filters) == expected.shape
     assert found.flags.c_contiguous and found.dtype == np.float32
     assert error(found, expected) <= CONTRACT[wire]
+
+
+@pytest.mark.parametrize(
+    ("split", "remainder", "share_shape", "fraction"),
+    [
+        (Split(4, 1), Remainder(rows=2), (1, 16, 3, 14), 2 / 14),
+        (Split(4, 1), Remainder(rows=5), (1, 16, 3, 14), 2 / 14),
+        (Split(2, 2), Remainder(rows=4), (1, 8, 5, 14), 4 / 14),
+        (Split(1, 4), Remainder(filters=4), (1, 3, 14, 14), 4 / 16),
+    ],
+)
+def test_a_remainder_shrinks_the_shares_and_no_result_replaces_it(split, remainder, share_shape, fraction):
+    random = np.random.default_rng(0)
+    x, weight, bias = normal(random, 1, 3, 14, 14), normal(random, 16, 3, 3, 3), normal(random, 16)
+    codec = LayerCodec(weight, bias, PADDED, make_code("systematic", 6, split), 2, "f32", remainder=remainder)
+    for held in itertools.combinations(range(6), 4):
+        exchange = codec.start(x)
+        for share in held:
+            result = answer(codec, exchange, share)
+            assert result[0].shape == share_shape
+            exchange.accept(share, result)
+        assert exchange.missing(frozenset(held)) == exchange.missing(frozenset(range(6))) == (4,)
+        with pytest.raises(RuntimeError, match="without its remainder"):
+            exchange.finish()
+        supply(codec, exchange, [4])
+        assert not exchange.missing(frozenset(held), frozenset([4]))
+        assert error(exchange.finish(), conv(x, weight, bias, PADDED)) <= CONTRACT["f32"]
+        assert exchange.gateway_fraction() == pytest.approx(fraction)
+
+
+def test_filters_cannot_be_left_out_where_the_input_is_cut():
+    weight, code = np.ones((8, 3, 3, 3), np.float32), make_code("systematic", 6, Split(2, 2))
+    with pytest.raises(ValueError, match="whole input"):
+        LayerCodec(weight, None, PADDED, code, 2, "f32", remainder=Remainder(filters=2))
 
 
 @pytest.mark.parametrize("auto_pad", ["SAME_UPPER", "SAME_LOWER"])

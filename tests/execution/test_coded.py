@@ -1,16 +1,24 @@
 """Coded convolutions from end to end, on real agent processes."""
 
 import itertools
+from contextlib import closing
 
 import pytest
 
+from edge_master.cluster.local import whole_model
 from edge_master.cluster.roster import make_roster
+from edge_master.execution.context import SessionContext
 from edge_master.execution.handle import ClusterHandle
+from edge_master.execution.program import Program
+from edge_master.execution.report import GATEWAY_WORKER, FrameReport
+from edge_master.graph.load import load_model
+from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep
 from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
-from tests.support.models import AWKWARD, LIGHT_MODELS, light_model, reference, small_cnn
-from tests.support.sessions import checked_frame, kill, open_session, remote_frame
+from tests.support.costs import eager_costs, plan_for
+from tests.support.models import AWKWARD, LIGHT_MODELS, Net, light_model, reference, relative_error, small_cnn
+from tests.support.sessions import CONTRACT, checked_frame, kill, open_session, remote_frame
 
 CODES = ("systematic", "crme")
 NOTHING_TO_CODE = ("float16", "no_nodes", "strings_and_maps", "dynamically_quantised")
@@ -127,3 +135,32 @@ def test_the_gateway_makes_up_for_more_losses_than_are_tolerated(four_of_six, cn
         report = checked_frame(session, feed, want)
     assert report.fallback == report.coded == 4
     assert report.remote_fraction < 0.99
+
+
+@pytest.mark.parametrize("options", [{}, {"wire": "i16", "verify": True}, {"code": "crme"}], ids=str)
+def test_the_gateway_computes_the_remainders_and_two_losses_still_need_no_fallback(four_of_six, options):
+    net = Net()
+    x = net.op("Relu", net.conv(net.input((1, 3, 30, 30)), 3, 6, pads=[1] * 4))
+    proto, feed = net.done(net.dense(net.op("Flatten", x), 6 * 30 * 30, 40))
+    model, fleet, want = load_model(proto.SerializeToString()), four_of_six.fleet, reference(proto, feed)
+    plan, chosen = plan_for(model, eager_costs(6), plan="coded", **options), make_options(6, plan="coded", **options)
+    convolution, dense = (step for step in plan.steps if isinstance(step, CodedStep))
+    assert any(convolution.remainder) and dense.remainder.filters
+    macs = sum(model.macs(index, model.shapes(model.nominal_shapes())) for index in range(len(model.nodes)))
+
+    def frame_without_fallback():
+        report = FrameReport(fleet.clock.now(), macs=macs)
+        values = program.run(feed, report)
+        assert relative_error([values[model.outputs[0].name]], want) <= CONTRACT[chosen.wire]
+        return not report.fallback and report
+
+    with closing(SessionContext(fleet, chosen)) as context:
+        program = Program(model, {}, plan, context, whole_model(model, fleet.clock))
+        program.deploy()
+        try:
+            report = wait_for(frame_without_fallback, 30)
+        finally:
+            program.withdraw()
+    assert sum(span.device == GATEWAY_WORKER for span in report.spans) == 2
+    assert sum(report.wins.values()) == 8
+    assert 0.7 < report.remote_fraction < 0.95

@@ -185,6 +185,20 @@ def test_an_absent_agent_uses_up_a_tolerated_loss(model):
     assert {len(step.agent_indices) - step.code.needed for step in coded} == {1}
 
 
+def test_the_gateway_takes_as_large_a_remainder_as_it_has_time_for(model):
+    def first_step(**gateway):
+        costs = made_up_costs(speed=Speed(2e9, 4e9))
+        plan = check_plan(model, replace(costs, gateway=replace(costs.gateway, **gateway)), plan="coded", wire="i16")
+        step = steps_of(plan, CodedStep)[0]
+        assert (len(step.agent_indices), step.code.needed) == (6, 4)
+        assert describe(model, plan)[0]["split"].endswith("any 4 of 6" + " + gateway" * any(step.remainder))
+        return step
+
+    slow, equal, fast = (first_step(crowded=Speed(macs, 4e9)).remainder.rows for macs in (1e8, 2e9, 6e9))
+    assert 0 == slow < equal < fast
+    assert first_step(message=0.02).remainder.rows < equal
+
+
 def test_a_split_that_was_asked_for_is_kept(model):
     coded = steps_of(check_plan(model, made_up_costs(), plan="coded", split="2x2", wire="i16"), CodedStep)
     assert {(step.code.split, len(step.agent_indices)) for step in coded} == {((2, 2), 6)}

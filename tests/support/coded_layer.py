@@ -52,7 +52,8 @@ def answer(codec, exchange, share):
 
 def supply(codec, exchange, blocks):
     for block in blocks:
-        filters = codec.block_filters(block % codec.code.split.groups)
+        is_remainder = block == exchange.remainder_block
+        filters = codec.remainder_filters() if is_remainder else codec.block_filters(block % codec.code.split.groups)
         exchange.accept_block(block, conv(exchange.block_input(block), filters, None, codec.agent_window))
 
 

@@ -19,7 +19,7 @@ from edge_master.execution.round import Round, RoundSpec
 from edge_master.execution.values import Values
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
-from edge_master.planning.plan import GATEWAY, CodedStep
+from edge_master.planning.plan import CodedStep
 
 # Until a step has been timed, its deadline allows for an agent as slow as this.
 SLOWEST_MACS = 1e9  # a second
@@ -27,11 +27,8 @@ SLOWEST_BYTES = 4e6  # bytes/s
 
 
 def share_graphs(step: CodedStep, codec: LayerCodec) -> dict[int, Subgraph]:
-    """Return the subgraph of each share that goes to an agent, in the order of sending.
-
-    Shares with equal filters get the same object.
-    """
-    shares = [share for share in step.code.order if step.agent_indices[share] != GATEWAY]
+    """Return each share's subgraph, in the order of sending. Shares with equal filters get the same object."""
+    shares = step.code.order
     distinct = {codec.filter_key(share): share for share in shares}
     graphs = {
         key: share_graph(codec.filters(share), codec.agent_window, dense=step.layer.dense, wire=step.wire)
@@ -41,8 +38,18 @@ def share_graphs(step: CodedStep, codec: LayerCodec) -> dict[int, Subgraph]:
 
 
 def make_codec(step: CodedStep, *, verify: bool = False) -> LayerCodec:
-    layer, rectify = step.layer, bool(step.layer.relu_output)
-    return LayerCodec(layer.weight, layer.bias, layer.window, step.code, step.axis, step.wire, verify, rectify=rectify)
+    layer = step.layer
+    return LayerCodec(
+        layer.weight,
+        layer.bias,
+        layer.window,
+        step.code,
+        step.axis,
+        step.wire,
+        verify,
+        rectify=bool(layer.relu_output),
+        remainder=step.remainder,
+    )
 
 
 class CodedExecutor:
@@ -62,14 +69,15 @@ class CodedExecutor:
         self._digests = {share: graph.digest for share, graph in graphs.items()}
         self._latest: tuple[tuple[int, ...], StepSpec] | None = None  # The last input's shape, and its deadlines.
         groups = step.code.split.groups
-        self._block_graphs = [LocalGraph(partial(self._block_graph, group), context.clock) for group in range(groups)]
-        own = (step.code.plain_blocks[share] for share, index in enumerate(step.agent_indices) if index == GATEWAY)
-        self._gateway_blocks = tuple(block for blocks in own for block in blocks if block is not None)
-        for block in self._gateway_blocks:
-            self._block_graphs[block % groups].open()
+        by_group = [self._local_graph(partial(self._codec.block_filters, group)) for group in range(groups)]
+        self._block_graphs = by_group * step.code.split.slabs  # by block
+        if any(step.remainder):
+            same_filters = groups == 1 and not step.remainder.filters
+            self._block_graphs.append(by_group[0] if same_filters else self._local_graph(self._codec.remainder_filters))
+            self._block_graphs[-1].open()
 
     def run(self, values: Values, report: FrameReport) -> None:
-        layer, code = self._step.layer, self._step.code
+        layer = self._step.layer
         x = values[layer.input]
         try:
             if not x.size or not x.ndim:
@@ -82,8 +90,8 @@ class CodedExecutor:
         y = round_codec.finish()
         values[layer.relu_output or layer.output] = layer.unfold(y, x.shape)
         report.coded += 1
-        report.fallback += not done.computed.issubset(self._gateway_blocks)
-        report.remote_macs += y.size * layer.weight[0].size * (1 - len(done.computed) / math.prod(code.split))
+        report.fallback += bool(done.computed.difference(done.spec.gateway_parts))
+        report.remote_macs += y.size * layer.weight[0].size * (1 - round_codec.gateway_fraction())
 
     def run_round(self, round_codec: RoundCodec, x: Array, report: FrameReport) -> Round:
         """Gather enough results for `round_codec`, which was started on `x`, to be decoded."""
@@ -91,7 +99,7 @@ class CodedExecutor:
             self._candidates,
             self._digests,
             round_codec.missing,
-            self._gateway_blocks,
+            () if round_codec.remainder_block is None else (round_codec.remainder_block,),
             min_shares=self._step.code.needed,
         )
         tensors = _CodedTensors(round_codec, x, self._block_graphs)
@@ -108,14 +116,16 @@ class CodedExecutor:
             latest = self._latest = x.shape, StepSpec(layer.name, DeadlineEstimator(first, factor=3, slack=0.25))
         return latest[1]
 
-    def _block_graph(self, group: int) -> Subgraph:
-        """Return the graph with which the gateway computes the plain blocks of one group of filters."""
-        filters, dense = self._codec.block_filters(group), self._step.layer.dense
-        return share_graph(filters, self._codec.agent_window, dense=dense, wire="f32", named=False)
+    def _local_graph(self, filters: Callable[[], Array]) -> LocalGraph:
+        """Return the graph with which the gateway computes blocks. It asks for the filters only when it is opened."""
+        window, dense = self._codec.agent_window, self._step.layer.dense
+        return LocalGraph(
+            lambda: share_graph(filters(), window, dense=dense, wire="f32", named=False), self._context.clock
+        )
 
 
 class _CodedTensors:
-    """The RoundTensors of a coded step. Its local parts are the plain blocks of the output."""
+    """The RoundTensors of a coded step. Its local parts are the plain blocks of the output, and the remainder."""
 
     def __init__(self, round_codec: RoundCodec, x: Array, block_graphs: Sequence[LocalGraph]) -> None:
         self._round_codec, self._x, self._block_graphs = round_codec, x, block_graphs
@@ -127,7 +137,7 @@ class _CodedTensors:
         self._round_codec.accept(share, arrays)
 
     def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
-        return partial(self._block_graphs[part % len(self._block_graphs)].run, [self._round_codec.block_input(part)])
+        return partial(self._block_graphs[part].run, [self._round_codec.block_input(part)])
 
     def accept_local(self, part: int, arrays: Sequence[Array]) -> None:
         self._round_codec.accept_block(part, arrays[0])
