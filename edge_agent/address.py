@@ -17,6 +17,11 @@ def parse_ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     return (ip.ipv4_mapped or ip) if isinstance(ip, ipaddress.IPv6Address) else ip
 
 
+def is_ip_literal(text: str) -> bool:
+    """Return whether this is an IP address whose zone, if it has one, is safe to put in a ZeroMQ endpoint."""
+    return _LITERAL.fullmatch(text) is not None and parse_ip(text) is not None
+
+
 def parse_address(text: str, default_port: int) -> tuple[str, int]:
     """Split HOST[:PORT], or raise ValueError. The host comes back in one spelling: lower case, with no brackets."""
     typed = text.strip()

@@ -25,6 +25,7 @@ class Band:
         self.position = 0  # The number of the next stage.
         self._slots = dict(enumerate(arrays))
         self._expected = dict(schedule.borders)
+        self._bytes_sent = 0
 
     @property
     def done(self) -> bool:
@@ -68,7 +69,8 @@ class Band:
         for slot in self.schedule.freed[self.position]:
             del slots[slot]
         _check_size(sum(array.nbytes for array in slots.values()))
-        _check_size(sum(array.nbytes for _, arrays in borders for array in arrays))
+        self._bytes_sent += sum(array.nbytes for _, arrays in borders for array in arrays)
+        _check_size(self._bytes_sent)
         self.position += 1
         return borders
 

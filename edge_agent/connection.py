@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import zmq
@@ -13,7 +12,7 @@ from edge_agent.address import endpoint
 from edge_agent.band import Band
 from edge_agent.borders import GREETING, Border, gateway_tag, pack_border
 from edge_agent.curve import KeyPair, secure_client
-from edge_agent.neighbours import EarlyBorders, Neighbours
+from edge_agent.neighbours import BorderQueue, EarlyBorders, Neighbours
 from edge_agent.protocol import (
     GATEWAY_SEAT,
     Array,
@@ -58,6 +57,7 @@ class GatewayConnection:
         self._keys = keys
         self._reply_to: tuple[str, Envelope] | None = None  # the gateway's IP address, and the replies' envelope
         self._socket: zmq.Socket[bytes] | None = None
+        self._borders: BorderQueue | None = None  # on the same socket
         self._unsent: list[tuple[zmq.MessageTracker, int]] = []  # large results that may be queued, with their bytes
 
     def set_reply_address(self, ip: str, envelope: Envelope, *, new_socket: bool) -> None:
@@ -78,7 +78,7 @@ class GatewayConnection:
         if self._keys:
             secure_client(socket, self._keys, self.key)
         socket.connect(target)
-        self._reply_to = (ip, envelope)
+        self._reply_to, self._borders = (ip, envelope), BorderQueue(socket)
         _log.debug("%s: replies go to %s", self.name, target)
 
     def send(self, reply: Reply) -> None:
@@ -109,9 +109,8 @@ class GatewayConnection:
         frame = pack_border(self.neighbours.seat, seat, stage, self.neighbours.gateway_tag, round_, arrays)
         if seat != GATEWAY_SEAT:
             self.neighbours.send(seat, frame)
-        elif self._socket is not None:
-            with suppress(zmq.Again):
-                self._socket.send(frame, zmq.NOBLOCK, copy=len(frame) < zmq.COPY_THRESHOLD)
+        elif self._borders and not self._borders.send(frame):
+            _log.warning("%s takes no borders", self.name)
 
     def receive_border(self, border: Border, key: str) -> bool:
         """Give a border to its band, or keep it for a band to come. Return False if its sender has no right to it."""
@@ -178,5 +177,5 @@ class GatewayConnection:
     def _disconnect(self) -> None:
         if self._socket is not None:
             self._socket.close()
-        self._socket = self._reply_to = None
+        self._socket = self._reply_to = self._borders = None
         self._unsent.clear()

@@ -19,9 +19,13 @@ PARTIAL_BLOBS = 256
 
 STAGES = 1024  # of one schedule
 STAGE_ITEMS = 256  # inputs, outputs or borders of one stage, and parts of one input or border
-BAND_BYTES = 256 * MIB  # the tensors that one band holds between stages
+SLOTS = 1 << 15  # of one schedule
+BAND_BYTES = 256 * MIB  # each of: the tensors that a band holds, a stage's inputs, its borders in, and its borders out
+SHORT_STAGE_SECONDS = 0.2  # A stage that should take less runs on the agent's I/O loop.
+OVERRUN_SECONDS = 2.0  # Such a stage is stopped if it goes on for this long, or at most twice as long.
 NEIGHBOURS = 15
 QUEUED_BORDERS = 256  # for one neighbour, and early ones for one gateway
+QUEUED_BORDER_BYTES = 64 * MIB  # for one neighbour, or for the gateway
 EARLY_BORDER_BYTES = 32 * MIB
 EARLY_BORDER_SECONDS = 30.0
 

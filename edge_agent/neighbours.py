@@ -13,8 +13,42 @@ from edge_agent.curve import KeyPair, secure_client
 from edge_agent.protocol import Buffer, Introduce, Introduced, Neighbour
 
 _NOW = int(zmq.DONTWAIT)
+_TRACKING_BYTES = 4 * limits.MIB
 
 _log = logging.getLogger(__name__)
+
+
+class BorderQueue:
+    """Sends borders on a PUSH socket without blocking, and bounds the bytes that wait there.
+
+    ZeroMQ bounds only the number of messages. Tracking each border would slow an exchange, so one in every few
+    megabytes is tracked, and stands for those before it.
+    """
+
+    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+        self.socket = socket
+        self._untracked_bytes = 0
+        self._tracked: list[tuple[zmq.MessageTracker, int]] = []
+
+    def send(self, frame: Buffer) -> bool:
+        """Return False if the queue is full, and the border lost."""
+        size = self._untracked_bytes + len(frame)
+        try:
+            if size < _TRACKING_BYTES:
+                self.socket.send(frame, _NOW, copy=len(frame) < zmq.COPY_THRESHOLD)
+                self._untracked_bytes = size
+                return True
+            self._tracked = [entry for entry in self._tracked if not entry[0].done]
+            if sum(queued for _, queued in self._tracked) >= limits.QUEUED_BORDER_BYTES:
+                return False
+            tracked = zmq.Frame(frame, track=True, copy=False)
+            self.socket.send(tracked, _NOW, copy=False)
+        except zmq.Again:
+            return False
+        assert tracked.tracker is not None
+        self._tracked.append((tracked.tracker, size))
+        self._untracked_bytes = 0
+        return True
 
 
 class Neighbours:
@@ -26,7 +60,7 @@ class Neighbours:
         self._serial = 0
         self._own: list[Neighbour] = []  # How the others know this agent. When that changes, every link is made anew.
         self._known: dict[int, Neighbour] = {}
-        self._sockets: dict[int, zmq.Socket[bytes]] = {}
+        self._queues: dict[int, BorderQueue] = {}
         self._heard: set[int] = set()
 
     @property
@@ -64,20 +98,17 @@ class Neighbours:
 
     def send(self, seat: int, frame: Buffer) -> None:
         """Queue a border. If it cannot be sent it is lost, and the gateway learns that from the band that waits."""
-        if (socket := self._sockets.get(seat)) is None:
-            return
-        try:
-            socket.send(frame, _NOW, copy=len(frame) < zmq.COPY_THRESHOLD)
-        except zmq.Again:
+        if (queue := self._queues.get(seat)) and not queue.send(frame):
             _log.warning("the agent at %s takes no borders", self._known[seat].ip)
 
     def close(self) -> None:
-        for seat in list(self._sockets):
+        for seat in list(self._queues):
             self._disconnect(seat)
         self._known = {}
 
     def _connect(self, neighbour: Neighbour) -> None:
-        socket = self._sockets[neighbour.seat] = self._context.socket(zmq.PUSH)
+        socket = self._context.socket(zmq.PUSH)
+        self._queues[neighbour.seat] = BorderQueue(socket)
         socket.linger = 0
         socket.sndhwm = limits.QUEUED_BORDERS
         socket.maxmsgsize = limits.HEADER_BYTES  # It receives nothing but the handshake.
@@ -89,8 +120,8 @@ class Neighbours:
         socket.connect(target)
 
     def _disconnect(self, seat: int) -> None:
-        if (socket := self._sockets.pop(seat, None)) is not None:
-            socket.close()
+        if queue := self._queues.pop(seat, None):
+            queue.socket.close()
 
 
 class EarlyBorders:

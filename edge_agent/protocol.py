@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge_agent import limits
-from edge_agent.address import parse_ip
+from edge_agent.address import is_ip_literal
 from edge_agent.curve import is_key
 
 VERSION = 1
@@ -286,7 +286,7 @@ def _is_port(value: Any) -> bool:
 def _is_neighbour(value: object) -> bool:
     match value:
         case (int(seat), str(ip), port, str(key), epoch) if _is_count(seat) and seat < GATEWAY_SEAT:
-            return parse_ip(ip) is not None and _is_port(port) and (not key or is_key(key)) and _is_count(epoch)
+            return is_ip_literal(ip) and _is_port(port) and (not key or is_key(key)) and _is_count(epoch)
     return False
 
 
@@ -373,13 +373,18 @@ def _oversize(frames: Sequence[Buffer]) -> str | None:
     return None
 
 
+def read_msgpack(data: Buffer, longest_array: int, longest_map: int) -> Any:
+    """Decode untrusted bytes, with arrays as tuples. Raises ValueError, TypeError or msgpack.UnpackException."""
+    # msgpack allocates a container at its declared length. Skipping first proves that the items are there.
+    walker = msgpack.Unpacker(read_size=max(len(data), 1), max_buffer_size=max(len(data), 1))
+    walker.feed(data)
+    walker.skip()
+    return msgpack.unpackb(data, use_list=False, max_array_len=longest_array, max_map_len=longest_map, max_ext_len=0)
+
+
 def _header(frame: Buffer) -> dict[str, Any]:
     try:
-        # msgpack allocates a container at its declared length. Skipping first proves that the items are there.
-        walker = msgpack.Unpacker(read_size=max(len(frame), 1), max_buffer_size=max(len(frame), 1))
-        walker.feed(frame)
-        walker.skip()
-        header = msgpack.unpackb(frame, use_list=False, max_array_len=4096, max_map_len=256, max_ext_len=0)
+        header = read_msgpack(frame, 4096, 256)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise ProtocolError("the header is not msgpack") from error
     if not isinstance(header, dict):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import msgpack
 
 from edge_agent import limits
-from edge_agent.protocol import GATEWAY_SEAT, ProtocolError, is_hash
+from edge_agent.protocol import GATEWAY_SEAT, ProtocolError, is_hash, read_msgpack
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -111,9 +111,7 @@ class Schedule:
 def parse_schedule(data: bytes) -> Schedule:
     """Parse untrusted bytes, or raise ProtocolError. In the result, every slot is filled before it is read."""
     try:
-        arrays, stages = msgpack.unpackb(
-            data, use_list=False, max_array_len=limits.STAGES, max_map_len=0, max_ext_len=0
-        )
+        arrays, stages = _list(read_msgpack(data, limits.STAGES, 0))
         schedule = Schedule(_count(arrays, limits.MESSAGE_ARRAYS), tuple(map(_stage, _list(stages, limits.STAGES))))
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise ProtocolError("the schedule is malformed") from error
@@ -122,6 +120,8 @@ def parse_schedule(data: bytes) -> Schedule:
         raise ProtocolError("the schedule has no stage, or names one border twice")
     if sum(4 * math.prod(shape) for border in receives for shape in border.shapes) > limits.BAND_BYTES:
         raise ProtocolError(f"the schedule's borders are past the limit of {limits.BAND_BYTES // limits.MIB} MiB")
+    if schedule.first_outputs[-1] > limits.SLOTS:
+        raise ProtocolError(f"the schedule has more than {limits.SLOTS} slots")
     for stage, first in zip(schedule.stages, schedule.first_outputs, strict=False):
         if max(_slots_read(stage), default=-1) >= first or max(_slots_sent(stage), default=-1) >= first + stage.outputs:
             raise ProtocolError("the schedule reads a slot before it is filled")

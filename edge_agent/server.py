@@ -11,7 +11,6 @@ The loader thread does the other slow work: hashing, reading and writing the dis
 
 import logging
 import math
-import secrets
 import signal
 import time
 from collections.abc import Sequence
@@ -19,16 +18,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import zmq
 
 from edge_agent import __version__, limits, protocol
 from edge_agent.address import endpoint, format_address
-from edge_agent.borders import Border, unpack_border
+from edge_agent.borders import unpack_border
 from edge_agent.config import ConfigError
 from edge_agent.connection import GatewayConnection
-from edge_agent.curve import Authenticator, KeyPair, secure_server, sender_key
+from edge_agent.curve import KeyPair, secure_server, sender_key
+from edge_agent.gateways import GatewayTable
 from edge_agent.health import HealthMonitor
 from edge_agent.loader import Loader, describe_error
 from edge_agent.notify import Notifier
@@ -38,7 +38,6 @@ from edge_agent.protocol import (
     Bye,
     Cancel,
     Chunk,
-    Envelope,
     Failed,
     FailureCause,
     Hello,
@@ -52,16 +51,13 @@ from edge_agent.protocol import (
 )
 from edge_agent.store import Store
 from edge_agent.subgraphs import LoadedSubgraph, SubgraphCache
-from edge_agent.tasks import HeldTask
+from edge_agent.tasks import HeldTask, OverrunGuard
 from edge_agent.watchdog import Watchdog
 from edge_agent.workers import CallbackQueue, WorkerThread
 
 _CURVE_OVERHEAD_BYTES = 64
 _IDLE_CHECK_SECONDS = 1.0
 _STOP_SECONDS = 1.0
-_SHORT_STAGE_SECONDS = 0.2  # The longest that the loop means to leave its sockets unread.
-
-_ConnectionId: TypeAlias = tuple[str, int]  # an envelope's `gateway` and `seat`
 
 _log = logging.getLogger(__name__)
 
@@ -91,23 +87,21 @@ class Agent:
         self._settings = settings
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(self.make_context())
-            self._authenticator = Authenticator(self._context, settings.gateways) if settings.keys else None
-            if self._authenticator:
-                resources.callback(self._authenticator.close)
+            self._gateways = GatewayTable(self._context, settings.keys, settings.gateways, self._forget_loads)
+            resources.callback(self._gateways.close)
             self._request_socket = resources.enter_context(self._context.socket(zmq.PULL))
             self.port = _listen(self._request_socket, settings)
             self._store = Store(settings.state_dir, settings.store_bytes)
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
-        self._run_id = secrets.token_hex(8)  # in every reply, so that gateways notice a restart
         self._subgraphs = SubgraphCache(settings.threads, settings.memory_budget)
         self._loader = Loader(self._store, self._subgraphs)
         self._monitor = HealthMonitor()
         self._callbacks = CallbackQueue()
         self._worker_thread = WorkerThread("worker", self._callbacks)
         self._loader_thread = WorkerThread("loader", self._callbacks)
-        self._connections: dict[_ConnectionId, GatewayConnection] = {}
-        self._by_border_address: dict[tuple[bytes, int], GatewayConnection] = {}  # by gateway tag and seat
+        self._connections = self._gateways.connections
+        self._overrun_guard = OverrunGuard()
         self._running: HeldTask | None = None  # the task that the worker thread has
         self._tasks_started = 0
         self._stopping = False
@@ -135,13 +129,13 @@ class Agent:
                 self._receive(self._request_socket.recv_multipart(copy=False))
             if (now := time.monotonic()) - idle_checked_at >= _IDLE_CHECK_SECONDS:
                 idle_checked_at = now
-                self._drop_idle_connections(now)
+                self._gateways.drop_idle(now)
         notifier.stopping()
 
     def close(self) -> bool:
         """Stop the threads and close the sockets. Return False if a thread is still in work that cannot be stopped."""
         for connection_id in list(self._connections):
-            self._drop_connection(connection_id, "the agent is stopping")
+            self._gateways.drop(connection_id, "the agent is stopping")
         stopped = [thread.stop(_STOP_SECONDS) for thread in (self._worker_thread, self._loader_thread)]
         self._resources.close()
         return all(stopped)
@@ -157,10 +151,12 @@ class Agent:
 
     def admit(self, connection: GatewayConnection, task: Task | BandTask) -> None:
         """Queue a task that has arrived, or answer that the agent is busy if its gateway's queue is full."""
-        if len(connection.tasks) >= limits.TASKS_PER_GATEWAY:
+        if len(connection.tasks) >= limits.TASKS_PER_GATEWAY or len(connection.reloading) > limits.LOADS_PER_GATEWAY:
             connection.send(Failed(task.round, task.share, FailureCause.BUSY))
             return
         try:
+            if isinstance(task, BandTask) and connection.neighbours.seat >= protocol.GATEWAY_SEAT:
+                raise ValueError(f"a band needs a seat below {protocol.GATEWAY_SEAT}")
             connection.tasks.append(held := HeldTask.of(task))
         except (protocol.ProtocolError, ValueError) as error:
             connection.send(Failed(task.round, task.share, FailureCause.ERROR, describe_error(error)))
@@ -180,7 +176,7 @@ class Agent:
 
     def is_short(self, subgraph: LoadedSubgraph, arrays: Sequence[Array]) -> bool:
         """Return whether a stage may run on the I/O loop, going by its subgraph's latest run."""
-        return subgraph.seconds_per_byte * _size(arrays) < _SHORT_STAGE_SECONDS
+        return subgraph.seconds_per_byte * _size(arrays) < limits.SHORT_STAGE_SECONDS
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
         """Send a finished task's result, or a failure if the result is too large to send."""
@@ -206,7 +202,7 @@ class Agent:
         key = sender_key(frames[0]) if self._settings.keys else ""
         buffers = [frame.buffer for frame in frames]
         if border := unpack_border(buffers):
-            self._receive_border(border, key)
+            self._gateways.receive_border(border, key)
             return
         try:
             ip = str(frames[0].get("Peer-Address"))
@@ -226,14 +222,14 @@ class Agent:
         if isinstance(message, Bye):
             connection_id = (envelope.gateway, envelope.seat)
             if (connection := self._connections.get(connection_id)) and connection.key == key:
-                self._drop_connection(connection_id, "it said Bye")
+                self._gateways.drop(connection_id, "it said Bye")
             return
         if not isinstance(message, Hello | Load | Chunk | Task | BandTask | Query | Introduce | Cancel):
             _log.warning("dropped a message from %s: it is a reply", ip)
             return
         # With serial 0 a gateway asks for a new reply socket, because the old one may be dead with no sign of it.
         new_socket = isinstance(message, Hello) and message.serial == 0
-        if (connection := self._connection_for(envelope, ip, key, new_socket=new_socket)) is None:
+        if (connection := self._gateways.connection_for(envelope, ip, key, new_socket=new_socket)) is None:
             return
         match message:
             case Task(round_, share, graph):
@@ -245,7 +241,7 @@ class Agent:
             case Query():
                 connection.send(connection.progress(message.round))
             case Introduce():
-                self._introduce(connection, message)
+                self._gateways.introduce(connection, message)
             case Cancel():
                 self._cancel(connection, message.round)
             case Hello():
@@ -253,87 +249,18 @@ class Agent:
             case Load() | Chunk():
                 self._queue_load(connection, message)
 
-    def _receive_border(self, border: Border, key: str) -> None:
-        connection = self._by_border_address.get((border.gateway, border.receiver))
-        if connection is None or not connection.receive_border(border, key):
-            _log.warning("dropped a border: its gateway is unknown, or did not introduce its sender")
-
-    def _introduce(self, connection: GatewayConnection, message: Introduce) -> None:
-        if any(bool(neighbour.key) != bool(self._settings.keys) for neighbour in message.neighbours):
-            _log.warning("%s: dropped an introduction, as only one side has keys", connection.name)
-            return
-        connection.neighbours.introduce(message)
-        self._update_allowed_keys()
-        connection.send(connection.neighbours.report())
-
-    def _update_allowed_keys(self) -> None:
-        if self._authenticator:
-            introduced = (key for each in self._connections.values() for key in each.neighbours.public_keys)
-            self._authenticator.allow([*self._settings.gateways, *introduced])
+    def _forget_loads(self, connection: GatewayConnection) -> None:
+        """Let the store evict what the loads of a gateway that has gone were waiting on."""
+        self._loader_thread.submit(partial(self._loader.forget, connection))
 
     def _refuse_version(self, error: protocol.VersionError, ip: str, key: str) -> None:
         """Tell a gateway of another protocol version why it is not served."""
         _log.warning("refused %s: %s", ip, error)
         if error.envelope.agent:  # it is a reply, and two sides that refused each other's refusals would never stop
             return
-        if connection := self._connection_for(error.envelope, ip, key, new_socket=False):
+        if connection := self._gateways.connection_for(error.envelope, ip, key, new_socket=False):
             reason = f"the agent speaks protocol version {protocol.VERSION} and the gateway version {error.version}"
             connection.send(Refused("", f"{reason}: install the same release on both"))
-
-    def _connection_for(self, envelope: Envelope, ip: str, key: str, *, new_socket: bool) -> GatewayConnection | None:
-        """Find or create the sender's connection, ready for replies. Return None if the sender cannot be served."""
-        connection_id = (envelope.gateway, envelope.seat)
-        connection = self._connections.get(connection_id)
-        # A gateway id belongs to the key that first used it, so that no other key can take over its replies.
-        same_gateway = (
-            [connection]
-            if connection
-            else [other for (gateway, _), other in self._connections.items() if gateway == envelope.gateway]
-        )
-        if any(other.key != key for other in same_gateway):
-            _log.warning("dropped a message from %s: its gateway id belongs to another key", ip)
-            return None
-        if connection is None:
-            if not self._make_room_for_gateway():
-                _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
-                return None
-            connection = GatewayConnection(self._context, self._settings.keys, key, envelope)
-            _log.debug("%s: connected from %s", connection.name, ip)
-            self._connections[connection_id] = connection
-            self._by_border_address[connection.neighbours.gateway_tag, envelope.seat] = connection
-        connection.last_request_at = time.monotonic()
-        reply_envelope = Envelope(envelope.gateway, envelope.seat, envelope.port, self._run_id)
-        try:
-            connection.set_reply_address(ip, reply_envelope, new_socket=new_socket)
-        except zmq.ZMQError as error:
-            _log.warning("cannot answer %s: %s", ip, error)
-            self._drop_connection(connection_id, "it cannot be answered")
-            return None
-        return connection
-
-    def _make_room_for_gateway(self) -> bool:
-        """Return whether one more gateway fits. At the limit, one that has been silent for a while is dropped."""
-        if len(self._connections) >= limits.GATEWAYS:
-            idlest = min(self._connections, key=lambda each: self._connections[each].last_request_at)
-            if time.monotonic() - self._connections[idlest].last_request_at < limits.GATEWAY_DISPLACE_SECONDS:
-                return False
-            self._drop_connection(idlest, "it fell silent, and another needs its place")
-        return True
-
-    def _drop_idle_connections(self, now: float) -> None:
-        for connection_id, connection in list(self._connections.items()):
-            if now - connection.last_request_at > limits.GATEWAY_IDLE_SECONDS:
-                self._drop_connection(connection_id, "it fell silent")
-            connection.early_borders.expire(now)
-
-    def _drop_connection(self, connection_id: _ConnectionId, reason: str) -> None:
-        """Forget a gateway. Its tasks end with no answer, and the store may evict what its loads were waiting on."""
-        connection = self._connections.pop(connection_id)
-        del self._by_border_address[connection.neighbours.gateway_tag, connection.neighbours.seat]
-        connection.close()
-        self._update_allowed_keys()
-        _log.debug("%s: disconnected: %s", connection.name, reason)
-        self._loader_thread.submit(partial(self._loader.forget, connection))
 
     def _make_status(self, connection: GatewayConnection, serial: int) -> protocol.Status:
         return protocol.Status(
@@ -387,11 +314,16 @@ class Agent:
         def reloaded(subgraph: LoadedSubgraph | None) -> None:
             connection.reloading.remove(graph)
             for held in [held for held in connection.tasks if graph in held.missing]:
-                if subgraph:
-                    held.set_loaded(graph, subgraph)
+                if subgraph is None:
+                    cause, reason = FailureCause.MISSING, ""
+                # A band keeps its subgraphs in memory even after the cache has unloaded them.
+                elif subgraph.cost + sum(each.cost for each in held.subgraphs.values()) > self._subgraphs.budget:
+                    cause, reason = FailureCause.ERROR, "the band's subgraphs together are past the memory budget"
                 else:
-                    connection.tasks.remove(held)
-                    connection.send(Failed(held.task.round, held.task.share, FailureCause.MISSING))
+                    held.set_loaded(graph, subgraph)
+                    continue
+                connection.tasks.remove(held)
+                connection.send(Failed(held.task.round, held.task.share, cause, reason))
 
         self._loader_thread.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
 
@@ -419,11 +351,14 @@ class Agent:
         try:
             arrays = held.band.stage_inputs() if held.band else held.task.arrays
             subgraph = held.subgraphs[held.next_graph]
-        except (ValueError, KeyError, MemoryError) as error:
+        except (ValueError, MemoryError) as error:
             self._finish_task(connection, held, error)
             return True
         if held.band and self.is_short(subgraph, arrays):
-            self._finish_task(connection, held, self._run_task(subgraph, arrays, held))
+            self._overrun_guard.stage = held, self._tasks_started
+            outcome = self._run_task(subgraph, arrays, held)
+            self._overrun_guard.stage = None
+            self._finish_task(connection, held, outcome)
             return True
         self._running = held
         self._worker_thread.submit(
@@ -439,6 +374,8 @@ class Agent:
         try:
             outputs = self.compute(subgraph, arrays, held)
         except Exception as error:  # ONNX Runtime's errors have no common base
+            if time.perf_counter() - start > limits.SHORT_STAGE_SECONDS:
+                subgraph.seconds_per_byte = math.inf
             return error.with_traceback(None)
         held.seconds += (seconds := time.perf_counter() - start)
         subgraph.seconds_per_byte = seconds / _size(arrays)

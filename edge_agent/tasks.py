@@ -4,11 +4,14 @@ An ordinary task is one run of one subgraph. A band task is a run for each stage
 gives way to other tasks. A band that waits for a border is not runnable, so frames can never wait on each other.
 """
 
+import threading
+import time
 from dataclasses import dataclass, field
 from functools import lru_cache
 
 import onnxruntime as ort
 
+from edge_agent import limits
 from edge_agent.band import Band
 from edge_agent.protocol import BandTask, Task
 from edge_agent.schedule import parse_schedule
@@ -35,6 +38,8 @@ class HeldTask:
         if isinstance(task, Task):
             return cls(task, None, {task.graph})
         schedule = _cached_schedule(task.schedule)
+        if not all(stage.graph for stage in schedule.stages):
+            raise ValueError("a stage of the schedule names no subgraph")
         return cls(task, Band(schedule, task.arrays), set(schedule.graphs))
 
     @property
@@ -51,3 +56,19 @@ class HeldTask:
     def set_loaded(self, graph: str, subgraph: LoadedSubgraph) -> None:
         self.subgraphs[graph] = subgraph
         self.missing.discard(graph)
+
+
+class OverrunGuard:
+    """Cancels a band whose stage was thought short and goes on for long, as the I/O loop can then read no Cancel."""
+
+    def __init__(self) -> None:
+        self.stage: tuple[HeldTask, int] | None = None  # What the loop is running, with a number that tells runs apart.
+        threading.Thread(target=self._watch, name="overrun guard", daemon=True).start()
+
+    def _watch(self) -> None:
+        seen = None
+        while True:
+            time.sleep(limits.OVERRUN_SECONDS)
+            if (stage := self.stage) and stage[1] == seen:
+                stage[0].options.terminate = True
+            seen, stage = stage[1] if stage else None, None
