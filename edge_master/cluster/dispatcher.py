@@ -7,7 +7,7 @@ import logging
 import math
 import secrets
 
-from edge_agent import protocol
+from edge_agent import limits, protocol
 from edge_agent.borders import Border, gateway_tag, unpack_border
 from edge_agent.protocol import (
     GATEWAY_SEAT,
@@ -125,6 +125,10 @@ class Dispatcher:
         elif agent.state.trusted:  # Its band ended well, so one of its borders was lost on the way.
             agent.stalls.add(now, stalled=True)
         self.mesh.retest(agent.index)
+        # Borders are lost while the links are made anew. Other rounds would blame their senders for that.
+        for number, other in self.band_rounds.items():
+            if other.events and (number, 0) in agent.tasks:
+                other.events.put(Arrival(agent.index, 0, None, now))
 
     def reject_result(self, agent: RemoteAgent, reason: str, now: float, *, quarantine: bool) -> None:
         if not quarantine:
@@ -195,8 +199,8 @@ class Dispatcher:
                 self._on_status(agent, message, now)
             case Result() | Failed():
                 self._on_task_reply(agent, message, sum(map(len, delivery.frames)), now)
-            case Progress() if (round_ := self.band_rounds.get(message.round)) and round_.events:
-                round_.events.put((agent.index, message))
+            case Progress() if round_ := self.band_rounds.get(message.round):
+                round_.answers[agent.index] = message
             case Introduced():
                 self.mesh.on_reply(agent.index, message)
             case Refused(subject=""):
@@ -260,14 +264,19 @@ class Dispatcher:
         return self._roster.members[agent_index].public_key or ""
 
     def _on_border(self, border: Border, key: str, now: float) -> None:
-        """Pass a border to its round, if it comes from an agent that holds a band of that round."""
+        """Pass a border to its round, if the round expects just these bytes from the holder of this key."""
         if border.gateway != self.gateway_tag or border.receiver != GATEWAY_SEAT or border.sender >= len(self.agents):
             return
         agent, round_ = self.agents[border.sender], self.band_rounds.get(border.round)
-        if round_ and round_.events and key == self._key_of(agent.index) and (round_.number, 0) in agent.tasks:
-            agent.heard_at = now
-            round_.bytes_received += len(border.rows)
-            round_.events.put(border)
+        if round_ is None or round_.events is None or key != self._key_of(agent.index):
+            return
+        if round_.borders_due.get((agent.index, border.stage)) != len(border.rows):
+            self._warn(agent, "dropped a misshapen or repeated border", now)
+            return
+        del round_.borders_due[agent.index, border.stage]
+        agent.heard_at = now
+        round_.bytes_received += len(border.rows)
+        round_.events.put(border)
 
     def _on_restart(self, agent: RemoteAgent, run_id: str, now: float) -> None:
         self._drop(agent, AgentEvent.RESTARTED, now)
@@ -291,6 +300,10 @@ class Dispatcher:
             sent_earlier = task.after_hello is not None and task.after_hello < status.serial
             if sent_earlier and task.round.number not in status.holding:
                 self._end_task(agent, task, None, now)
+        # A band that waits for a border never ends by itself. Its Cancel may have been lost, or never sent.
+        wanted = {t.round.number for t in agent.tasks.values() if t.digest or not t.cancelled or now < t.deadline}
+        for number in set(status.holding[: limits.TASKS_PER_GATEWAY]) - wanted:
+            self._send(agent, self.pack(agent.index, Cancel(number)), now)
 
     def _on_task_reply(self, agent: RemoteAgent, reply: Result | Failed, size: int, now: float) -> None:
         task = agent.tasks.get((reply.round, reply.share))

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from queue import Empty, SimpleQueue
 
 from edge_agent.borders import pack_border
-from edge_agent.protocol import GATEWAY_SEAT, Array, BandTask, Query, Task
+from edge_agent.protocol import GATEWAY_SEAT, Array, BandTask, Progress, Query, Task
 from edge_master.cluster.agent import RemoteAgent
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.dispatcher import HEARTBEAT_SECONDS, TICK_SECONDS, Dispatcher
@@ -190,10 +190,17 @@ class Fleet:
         self.wait_until(lambda _: len(linked_team(able, self.links)) >= min(len(able), MOST_LINKED), LINKING_SECONDS)
         return linked_team(able, self.links)
 
-    def submit_bands(self, round_: RoundHandle, tasks: Mapping[int, BandTask], timeout: float) -> set[int]:
+    def submit_bands(
+        self,
+        round_: RoundHandle,
+        tasks: Mapping[int, BandTask],
+        border_bytes: Mapping[tuple[int, int], int],
+        timeout: float,
+    ) -> set[int]:
         """Queue a band on each of these agents, waiting until all have room, and open the round to their borders.
 
-        If some cannot take theirs, nothing is sent and those agents are returned.
+        `border_bytes` gives the size of each border that the gateway expects, by (agent index, stage). If some agents
+        cannot take their bands, nothing is sent and those agents are returned.
         """
         dispatcher = self._dispatcher
         buffers = {index: dispatcher.pack(index, task) for index, task in tasks.items()}
@@ -207,7 +214,7 @@ class Fleet:
                 if not full:
                     break
                 self.wait(dispatcher.version, now + TICK_SECONDS)
-            round_.events = SimpleQueue()
+            round_.events, round_.borders_due = SimpleQueue(), dict(border_bytes)
             dispatcher.band_rounds[round_.number] = round_
             for index, task in tasks.items():
                 dispatcher.submit(round_, self._agents[index], task, buffers[index], timeout, now)
@@ -220,7 +227,7 @@ class Fleet:
         """Return what a round of strips has heard since the last call, waiting up to `until` for the first of it."""
         assert round_.events is not None
         try:
-            events = [round_.events.get(timeout=min(self.clock.seconds_until(until), 60))]
+            events = [round_.events.get(timeout=min(self.clock.seconds_until(until), threading.TIMEOUT_MAX))]
         except Empty:
             events = []
         self.clock.resume()
@@ -237,12 +244,18 @@ class Fleet:
             self._notify()
 
     def query(self, round_: RoundHandle, agent_indices: Iterable[int]) -> None:
-        """Ask these agents how far their bands have come. The answers arrive as the round's events."""
+        """Ask these agents how far their bands have come. Their earlier answers are forgotten."""
         dispatcher = self._dispatcher
         with self._lock:
+            round_.answers.clear()
             for index in agent_indices:
                 dispatcher.send_now(self._agents[index], dispatcher.pack(index, Query(round_.number)), self.clock.now())
             self._notify()
+
+    def answers(self, round_: RoundHandle, agent_indices: Iterable[int]) -> dict[int, Progress]:
+        """Return those of these agents' answers that have come since the last `query`, by agent index."""
+        with self._lock:
+            return {index: round_.answers[index] for index in agent_indices if index in round_.answers}
 
     def close_band_round(self, round_: RoundHandle, culprits: Iterable[int], *, finished: bool) -> Traffic:
         """End a round of strips, and return the bytes that crossed the gateway's link."""

@@ -89,9 +89,9 @@ class Mesh:
 
 def linked_team(candidates: list[int], links: frozenset[tuple[int, int]]) -> list[int]:
     """Return candidates that all reach each other, in their order. Those with the most broken links are dropped."""
-    team = list(candidates)
-    while True:
-        broken = Counter(i for a in team for b in team if a != b and (a, b) not in links for i in (a, b))
-        if not broken:
-            return team
+    # Frames call this, and most agents of a large cluster have no link at all.
+    senders = {sender for sender, _ in links}
+    team = [index for index in candidates if index in senders]
+    while broken := Counter(i for a in team for b in team if a != b and (a, b) not in links for i in (a, b)):
         team.remove(max(reversed(team), key=broken.__getitem__))
+    return team or candidates[:1]

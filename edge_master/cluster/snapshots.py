@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
 from edge_agent.borders import Border
-from edge_agent.protocol import Progress, Result, Status
+from edge_agent.protocol import Result, Status
 from edge_master.cluster.agent_state import AgentState
 
 
@@ -56,8 +56,8 @@ class Arrival(NamedTuple):
     at: float
 
 
-# What a round of strips hears: a task's end, a border, or an agent's index with its answer to a query.
-BandEvent: TypeAlias = Arrival | Border | tuple[int, Progress]
+# What a round of strips hears: a border, or the end of a band that failed or was lost.
+BandEvent: TypeAlias = Arrival | Border
 
 
 class RoundView(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from queue import SimpleQueue
 
-from edge_agent.protocol import Buffer
+from edge_agent.protocol import Buffer, Progress
 from edge_master.cluster.snapshots import Arrival, BandEvent
 
 LEAD_SECONDS = 0.0015  # A task is released this long before the link falls idle, as timers are no finer.
@@ -20,8 +20,11 @@ class RoundHandle:
     opened_at: float
     probing: bool = False  # Its tasks are the profiler's. They take unknown times, so none counts as a stall.
     arrivals: list[Arrival] = field(default_factory=list)
-    # In a round of strips, its arrivals, borders and answers to queries go here in place of `arrivals`.
+    # In a round of strips, its borders and failures go here in place of `arrivals`.
     events: SimpleQueue[BandEvent] | None = None
+    # The bytes of each border still to come, by (agent index, stage). No other is kept, which bounds `events`.
+    borders_due: dict[tuple[int, int], int] = field(default_factory=dict)
+    answers: dict[int, Progress] = field(default_factory=dict)  # To the latest query, by agent index.
     bytes_sent: int = 0
     bytes_received: int = 0
 

@@ -5,20 +5,31 @@ asks every agent how far it has come, and `find_culprits` follows the answers to
 """
 
 import logging
+import math
 import statistics
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
+from edge_agent import limits
 from edge_agent.band import Band
 from edge_agent.borders import Border
 from edge_agent.protocol import GATEWAY_SEAT, Array, BandTask, OversizeError, Progress
 from edge_master.cluster.local import LocalGraph
-from edge_master.cluster.snapshots import Arrival, BandEvent
 from edge_master.execution.context import SessionContext, UnsuitableFrame
 from edge_master.execution.report import GATEWAY_WORKER, FrameReport, Span, SpanOutcome
 from edge_master.planning.bands import Deal
 
 log = logging.getLogger(__name__)
+
+
+class Timeouts(NamedTuple):
+    """Seconds."""
+
+    border: float  # The gateway waits this long for a border before it asks how far the agents have come.
+    answer: float  # An agent must answer that within this time.
+    progress: float  # Some band must move within this time.
+    round: float
 
 
 class DealtBands:
@@ -27,6 +38,7 @@ class DealtBands:
     def __init__(self, deal: Deal, digests: Sequence[str], predicted: float) -> None:
         layout = deal.layout
         self.own = deal.schedule(deal.gateway, digests)
+        self.border_bytes = {key: 4 * sum(map(math.prod, shapes)) for key, (_, shapes) in self.own.borders.items()}
         agents = [(position, index) for position, index in enumerate(layout.devices) if position != deal.gateway]
         self.schedules = {index: deal.schedule(position, digests).encode() for position, index in agents}
         self.crops = {
@@ -42,23 +54,27 @@ class DealtBands:
     def record(self, seconds: float, longest_wait: float) -> None:
         self._recent.append((seconds, longest_wait))
 
-    def timeouts(self) -> tuple[float, float]:
-        """Return how long a whole round may take, and how long the gateway waits for a border before it asks why."""
+    def timeouts(self) -> Timeouts:
         if not (recent := tuple(self._recent)):
-            return 1 + 10 * self._predicted, 0.3 + self._predicted
+            first = 0.3 + self._predicted
+            return Timeouts(first, first, first, 1 + 10 * self._predicted)
         seconds, wait = map(statistics.median, zip(*recent, strict=True))
-        return 1 + 10 * seconds, 0.05 + 0.1 * seconds + wait
+        long_stage = 2 * seconds / len(self.own.stages)
+        return Timeouts(
+            border=0.03 + 0.05 * seconds + wait,
+            answer=0.05 + min(long_stage, limits.SHORT_STAGE_SECONDS),  # An agent answers between short stages.
+            progress=0.05 + max(long_stage, 0.1 * seconds + wait),
+            round=1 + 10 * seconds,
+        )
 
 
-def find_culprits(team: Collection[int], answers: Mapping[int, Progress], earlier: Mapping[int, Progress]) -> set[int]:
-    """Return the agents that hold up a round, from two sets of answers that were asked for some time apart.
+def find_culprits(team: Collection[int], answers: Mapping[int, Progress], *, stuck: bool) -> set[int]:
+    """Return the agents that hold up a round. `answers` has each device's progress by seat, the gateway's included.
 
-    The gateway's own progress is among the answers. The result is empty if the round is only slow.
+    An agent that gave no answer is always a culprit. If all answered, there is one only when the round is `stuck`.
     """
-    if silent := {index for index in team if index not in answers}:
+    if (silent := set(team) - answers.keys()) or not stuck:
         return silent
-    if answers != earlier:
-        return set()
     # A device that is furthest behind waits for nobody who is slower. It is stuck in a stage, or its border was lost.
     first = min(answer.stage for answer in answers.values())
     culprits = set()
@@ -81,8 +97,7 @@ class StripRound:
         self._name, self._bands, self._graphs, self._report = name, bands, graphs, report
         self._handle = context.fleet.open_round()
         self._team = tuple(bands.schedules)
-        self._timeout, self._patience = bands.timeouts()
-        self._answers: dict[int, Progress] = {}
+        self._timeouts = bands.timeouts()
         self._longest_wait = 0.0
         self.culprits: set[int] = set()
 
@@ -116,7 +131,7 @@ class StripRound:
             )
             for index, schedule in bands.schedules.items()
         }
-        self.culprits = fleet.submit_bands(self._handle, tasks, self._timeout)
+        self.culprits = fleet.submit_bands(self._handle, tasks, bands.border_bytes, self._timeouts.round)
         return not self.culprits
 
     def _run_own_band(self, band: Band) -> Sequence[Array] | None:
@@ -135,43 +150,47 @@ class StripRound:
         if not band.awaited():
             return True
         start = self._clock.now()
-        ask_at = self._context.policy.deadline(start + self._patience)
-        earlier: dict[int, Progress] | None = None  # The answers to the query before the last; None before the first.
-        while True:
-            events = self._fleet.take_events(self._handle, ask_at)
-            for event in events:
-                self._take(event, band)
-            now = self._clock.now()
-            if not band.awaited():
-                self._longest_wait = max(self._longest_wait, now - start)
-                return not self.culprits or self._has_all_borders(band)
-            if now >= ask_at and not events:
-                if earlier is not None:
-                    own = {GATEWAY_SEAT: Progress(self._handle.number, band.position, tuple(band.awaited()))}
-                    self.culprits |= find_culprits(self._team, self._answers | own, earlier)
-                    earlier = self._answers | own
-                self._answers, earlier = {}, earlier or {}
-                ask_at = now + self._patience
-                if not self.culprits:
-                    self._fleet.query(self._handle, self._team)
-            if self.culprits:
-                return False
-
-    def _has_all_borders(self, band: Band) -> bool:
-        """An agent whose answer was lost after it had sent its last rows holds up nothing."""
-        if band.stage.graph:
+        if not self._receive(band, self._context.policy.deadline(start + self._timeouts.border)):
+            self._investigate(band)
+        if band.awaited() or (self.culprits and band.stage.graph):
             return False
+        # An agent whose Result was lost after it had sent its last rows has held up nothing.
         self.culprits.clear()
+        self._longest_wait = max(self._longest_wait, self._clock.now() - start)
         return True
 
-    def _take(self, event: BandEvent, band: Band) -> None:
-        if isinstance(event, Border):
-            if not band.deliver(event.sender, event.stage, event.rows):
-                log.debug("round %d: dropped a misshapen or repeated border from %d", self._handle.number, event.sender)
-        elif not isinstance(event, Arrival):
-            self._answers[event[0]] = event[1]
-        elif event.result is None:
-            self.culprits.add(event.agent_index)
+    def _receive(self, band: Band, until: float) -> bool:
+        """Take borders until the next stage has all of its own or an agent fails. Return False if time runs out."""
+        while events := self._fleet.take_events(self._handle, until):
+            for event in events:
+                if isinstance(event, Border):
+                    band.deliver(event.sender, event.stage, event.rows)
+                else:
+                    self.culprits.add(event.agent_index)
+            if self.culprits or not band.awaited():
+                return True
+        return False
+
+    def _investigate(self, band: Band) -> None:
+        """Ask the agents for their progress again and again, until the borders come or there are culprits."""
+        clock, timeouts, handle = self._clock, self._timeouts, self._handle
+        earlier: dict[int, Progress] = {}
+        moved_at = clock.now()
+        while not self.culprits:
+            self._fleet.query(handle, self._team)
+            asked_at = clock.now()
+            if self._receive(band, asked_at + timeouts.answer):
+                return
+            now = clock.now()
+            expired = now - handle.opened_at > timeouts.round
+            if now - asked_at > 2 * timeouts.answer and not expired:
+                continue  # The gateway was held up itself, so the answers may be waiting unread.
+            own = Progress(handle.number, band.position, tuple(band.awaited()))
+            if (answers := {**self._fleet.answers(handle, self._team), GATEWAY_SEAT: own}) != earlier:
+                earlier, moved_at = answers, asked_at
+            self.culprits = find_culprits(
+                self._team, answers, stuck=expired or asked_at - moved_at >= timeouts.progress
+            )
 
     def _add_to_report(self, start: float, end: float, *, finished: bool) -> None:
         report = self._report

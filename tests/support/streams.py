@@ -27,13 +27,14 @@ def small_model(side=32, filters=24):
 class Stream:
     """Every frame has an input of its own, so that a stale result is a wrong one."""
 
-    def __init__(self, cluster, *, side=32, seed=0, plan="every-conv", **options):
-        proto, feed = small_model(side)
+    def __init__(self, cluster, *, side=32, model=None, seed=0, plan="every-conv", policy=None, **options):
+        """`model` is (model, feed) with one input, "x". It replaces the small model of this `side`."""
+        proto, feed = model or small_model(side)
         self.fleet = cluster.fleet
         self._shape, self._seed, self._count = feed["x"].shape, seed, 0
         self._plain = plain_session(proto)
         chosen = make_options(len(cluster.fleet.addresses), plan=plan, **options)
-        self.session = Session(load_model(proto.SerializeToString()), cluster, chosen)
+        self.session = Session(load_model(proto.SerializeToString()), cluster, chosen, policy=policy)
 
     def agent(self, index):
         return self.fleet.snapshot()[index]

@@ -69,10 +69,14 @@ class StripExecutor:
         report.tiled += 1
 
     def _run_bands(self, inputs: Sequence[np.ndarray], report: FrameReport) -> Sequence[np.ndarray]:
+        # What ONNX Runtime makes of a NaN depends on which nodes it fuses, and so on where the stages are cut.
+        if not _all_finite(inputs):
+            raise UnsuitableFrame
         blamed: set[int] = set()
         for attempt in range(MOST_ROUNDS + 1):
-            team = self._team(blamed) if attempt < MOST_ROUNDS else ()
-            report.late.update(self._context.fleet.addresses[i] for i in self._agent_indices if i not in team)
+            able = self._team(blamed)
+            report.late.update(self._context.fleet.addresses[i] for i in self._agent_indices if i not in able)
+            team = able if attempt < MOST_ROUNDS else ()
             bands = self._dealt(team)
             round_ = StripRound(self._context, self._name, bands, self._local_graphs, report)
             outputs = round_.run(inputs)
@@ -82,7 +86,7 @@ class StripExecutor:
             self._rest(round_.culprits)
         assert outputs is not None, "a round with no agents always ends"
         # No agent can be named for an infinity, which may be the model's own. The whole model here gives the truth.
-        if team and not all(np.isfinite(array).all() for array in outputs if array.dtype.kind == "f"):
+        if team and not _all_finite(outputs):
             raise UnsuitableFrame
         report.fallback += not team
         report.remote_macs += self._banded_macs * bands.remote_fraction
@@ -103,6 +107,8 @@ class StripExecutor:
         now = self._context.clock.now()
         for index in culprits:
             until, seconds = self._resting.get(index, (-math.inf, 0))
+            if now < until:  # Another frame has just met the same fault.
+                continue
             again = now - until < LONGEST_REST_SECONDS
             seconds = min(2 * seconds, LONGEST_REST_SECONDS) if again else FIRST_REST_SECONDS
             self._resting[index] = now + seconds, seconds
@@ -126,6 +132,10 @@ class StripExecutor:
         build = partial(cut, model, nodes, named=False, sized=True)
         convolves = any("Conv" in model.nodes[index].op_type for index in nodes)
         return LocalExecutor(LocalGraph(build, self._context.clock, convolves=convolves)) if nodes else None
+
+
+def _all_finite(arrays: Sequence[np.ndarray]) -> bool:
+    return all(np.isfinite(array).all() for array in arrays if array.dtype.kind == "f")
 
 
 def _same(graph: Subgraph) -> Subgraph:
