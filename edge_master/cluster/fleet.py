@@ -272,15 +272,17 @@ class Fleet:
     def _receive(self) -> None:
         """The fleet's thread: it handles replies, and sends heartbeats, paced tasks and uploads."""
         try:
-            until = 0.0
+            dispatcher, until = self._dispatcher, 0.0
             while not self.closed and self._transport.alive:
                 deliveries = self._transport.receive(self.clock.seconds_until(until))
                 with self.clock.working(), self._lock:
-                    now = self.clock.now()
+                    now, version = self.clock.now(), dispatcher.version
                     for delivery in deliveries:
-                        self._dispatcher.receive(delivery, now)
-                    until = self._dispatcher.tick(now)
-                    self._notify()
+                        dispatcher.receive(delivery, now)
+                    # Borders change nothing that a tick would act on, and a frame of strips brings dozens.
+                    if not deliveries or dispatcher.version != version or dispatcher.queue or now >= until:
+                        until = dispatcher.tick(now)
+                        self._notify()
         finally:
             # Even a bug here must not leave a frame waiting: with no agent up, the gateway computes.
             with self._lock:

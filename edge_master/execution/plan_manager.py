@@ -166,7 +166,7 @@ class AdaptivePlanManager:
 
     def _observe_cluster(self) -> ClusterSnapshot:
         before, fleet = self._cluster, self._context.fleet
-        self._cluster = before.updated(fleet.snapshot(), fleet.links, self._memory_fraction())
+        self._cluster = before.updated(fleet.snapshot(), fleet.links, self._memory_fraction(), fleet.clock.now())
         if self._cluster.usable != before.usable:
             self._cluster_changed_at = self._context.clock.now()
         return self._cluster

@@ -8,6 +8,7 @@ from enum import Enum
 
 from edge_master.cluster.mesh import linked_team
 from edge_master.cluster.snapshots import AgentSnapshot
+from edge_master.cluster.upload import RETRY_SECONDS as UPLOAD_RETRY_SECONDS
 from edge_master.planning.costs import Costs
 from edge_master.planning.plan import Plan
 from edge_master.planning.planner import LEAST_GAIN
@@ -17,6 +18,7 @@ RETRY_SECONDS = 60.0  # Between measurements of a cluster that runs slower than 
 SECOND_OPINIONS = 2  # Further measurements of a cluster that has never helped.
 # An agent becomes unsteady above the first stall rate (two recent stalls), and steady below the second.
 UNSTEADY, STEADY = 0.04, 0.004
+MOST_COMMON_ERROR = 1.5  # A plan that is slower than predicted by more than this has a trouble of its own.
 FIRST_FRAMES, RECENT_FRAMES = 4, 7
 
 
@@ -36,14 +38,16 @@ class ClusterSnapshot:
     unsteady: frozenset[int] = frozenset()
     memory_fraction: float = 1.0  # Of each agent's budget. Other models have the rest.
     linked: int = field(default=0, compare=False)  # How many agents could run strips together.
+    uploading: bool = field(default=False, compare=False)  # Weights are on their way, which slows frames.
 
     def updated(
-        self, agents: Sequence[AgentSnapshot], links: frozenset[tuple[int, int]], memory_fraction: float
+        self, agents: Sequence[AgentSnapshot], links: frozenset[tuple[int, int]], memory_fraction: float, now: float
     ) -> "ClusterSnapshot":
         linked = linked_team([agent.index for agent in agents if agent.state.usable and agent.runs_strips], links)
         rates = {agent.index: agent.stall_rate for agent in agents if agent.state.usable}
         unsteady = (index for index, rate in rates.items() if rate > (STEADY if index in self.unsteady else UNSTEADY))
-        return ClusterSnapshot(frozenset(rates), frozenset(unsteady), memory_fraction, len(linked))
+        uploading = any(agent.uploading and now - agent.upload_progressed_at < UPLOAD_RETRY_SECONDS for agent in agents)
+        return ClusterSnapshot(frozenset(rates), frozenset(unsteady), memory_fraction, len(linked), uploading)
 
 
 @dataclass
@@ -56,7 +60,7 @@ class PlanHistory:
     alone: float | None = None  # A frame on the gateway alone.
     forced: bool = False  # The user asked for the plan whatever its speed.
     ranked: list[Plan] = field(default_factory=list)
-    expected: list[float] = field(default_factory=list)  # Each one's frame time: predicted, until it has been seen.
+    seen: dict[int, float] = field(default_factory=dict)  # The frame time of each that has been tried, by position.
     current: int = 0
     cluster: ClusterSnapshot = field(default_factory=ClusterSnapshot)  # What the plans were made for,
     costs: Costs | None = None  # and what they were made from.
@@ -73,7 +77,7 @@ class PlanHistory:
     def start_plans(self, ranked: list[Plan], cluster: ClusterSnapshot, costs: Costs | None, now: float) -> None:
         """Begin with the first of these plans. Given its own list again, it keeps what it has seen of them."""
         if ranked is not self.ranked:
-            self.ranked, self.expected, self.current = ranked, [plan.seconds or 0.0 for plan in ranked], 0
+            self.ranked, self.seen, self.current = ranked, {}, 0
         self.cluster, self.costs, self.planned_at = cluster, costs, now
         self.ever_distributed |= any(plan.agent_indices for plan in ranked)
         self.switch_to(self.current)
@@ -96,10 +100,15 @@ class PlanHistory:
         """Return the position of a plan that is expected to be clearly faster than what runs now, if there is one."""
         if self.alone is None or len(self.ranked) < 2:
             return None
-        best = min(range(len(self.ranked)), key=self.expected.__getitem__)
-        seconds = self.alone if self.disabled else self.expected[self.current]
-        seen = self.disabled or len(self.recent) == RECENT_FRAMES
-        return best if seen and best != self.current and self.expected[best] * LEAST_GAIN <= seconds else None
+        if not self.disabled and len(self.recent) < RECENT_FRAMES:
+            return None
+        # Predictions mostly err together, so those of untried plans are corrected by the error of the current one.
+        predicted, typical = self.ranked[self.current].seconds, self.typical
+        error = min(max(typical / predicted, 1.0), MOST_COMMON_ERROR) if predicted and typical else 1.0
+        expected = [self.seen.get(position, (plan.seconds or 0) * error) for position, plan in enumerate(self.ranked)]
+        best = min(range(len(expected)), key=expected.__getitem__)
+        seconds = self.alone if self.disabled else expected[self.current]
+        return best if best != self.current and expected[best] * LEAST_GAIN <= seconds else None
 
     def review(self, cluster: ClusterSnapshot, changed_at: float, now: float) -> ReplanReason | None:
         """Return the reason to change plans now, if there is one. It also disables a plan that does not pay.
@@ -114,6 +123,8 @@ class PlanHistory:
         if not self._suits(cluster):
             settling = cluster.usable != self.cluster.usable and now - changed_at < SETTLE_SECONDS
             return None if settling else ReplanReason.CLUSTER_CHANGED
+        if cluster.uploading and not self.disabled:
+            self.recent.clear()
         if self._underperforms():
             reason = ReplanReason.SLOWER_THAN_PLANNED
         elif self.costs and (cluster.usable - self.costs.agents.keys() or cluster.linked > len(self.costs.linked)):
@@ -143,6 +154,6 @@ class PlanHistory:
         if typical is None or plan.alone is None or plan.seconds is None or plan.pipelined or self.forced:
             return False
         # Stalls count through the mean. The worst frame is left out, as one stall is no reason to change.
-        self.expected[self.current] = statistics.mean(sorted(self.recent)[:-1])
+        self.seen[self.current] = statistics.mean(sorted(self.recent)[:-1])
         self.disabled = typical > plan.alone
         return len(self.recent) == RECENT_FRAMES and typical > 1.5 * plan.seconds

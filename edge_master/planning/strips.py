@@ -22,10 +22,11 @@ MOST_DEVICES = limits.NEIGHBOURS + 1
 EARLIER_STOPS = 2
 SAME_SPEED = 1.3  # Devices within this factor of the median count as equal, as measurements are no finer.
 # The gateway's measured time for a task and its result is the unit of the fixed costs, which are all Python's.
-STAGE_COST, SEND_COST, RECEIVE_COST = 0.3, 0.2, 0.2
+STAGE_COST, SEND_COST, RECEIVE_COST = 1.0, 0.5, 0.5
 BOUNDARY_PASSES = (
     4  # A tensor that crosses a stage's boundary is read and written to change its layout, and to be joined.
 )
+GATEWAY_RELIEF = 0.025  # The part of its band that the gateway gives up for each agent that it serves.
 FASTEST_WIFI = 50e6  # bytes/s. A faster link that seems half duplex is held back by the gateway's own processor.
 REDEAL_PRICE = 1.5  # A stall costs about this many more rounds: the part that is lost, the wait, and a smaller team.
 SLOWEST_OF_EQUALS = 1.1  # Neighbours wait for each other's jitter at every exchange.
@@ -67,7 +68,8 @@ def _layouts(staged: StagedModel, team: Sequence[int], costs: Costs) -> list[Ban
     speeds = [costs.gateway.crowded.macs, *(costs.agents[index].speed.macs for index in team)]
     usual = statistics.median(speeds)
     sizes = tuple(1.0 if 1 / SAME_SPEED < speed / usual < SAME_SPEED else speed / usual for speed in speeds)
-    # The gateway has the top band, and so only one neighbour, as it also sends the inputs and takes the outputs.
+    # The gateway also sends the inputs and takes the outputs. So it has the top band, and a smaller one.
+    sizes = (sizes[0] * max(0.7, 1 - GATEWAY_RELIEF * len(team)), *sizes[1:])
     exact = BandLayout((GATEWAY, *team), sizes, frozenset(range(len(staged.stages) - 1)))
     rows = min(group.height for groups in staged.stages for group in groups if group.height)
     rounded = np.diff(np.floor(np.array(exact.edges) * rows + 0.5))

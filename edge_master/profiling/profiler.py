@@ -112,7 +112,10 @@ class Profiler:
             speed = _speed(waited, max(memory[index].worked, 1e-6))
             agents[index] = AgentCosts(speed, self._link.agent_rate(index, link), max(1, status.memory_budget))
         encode, decode = time_wires(self._clock)
-        return Costs(GatewayCosts(alone, _speed(own_convolution, own_memory), encode, decode, message), link, agents)
+        crowded = _speed(own_convolution, own_memory)
+        # Company cannot make the gateway faster. If it seems to, the first figure was noise that flatters the agents.
+        alone = Speed(max(alone.macs, crowded.macs), max(alone.traffic, crowded.traffic))
+        return Costs(GatewayCosts(alone, crowded, encode, decode, message), link, agents)
 
     def _time_together(
         self, agent_indices: list[int], graph: Subgraph, local: LocalGraph
