@@ -27,6 +27,7 @@ def status(
     """Show how each agent is, and the cause and the cure of whatever is wrong.
 
     The exit status is 0 if all is well, 1 if an agent cannot be reached, and 3 if all can but one has a problem.
+    A warning, such as a blocked link between two agents, costs only speed and does not change it.
     """
     figures, agents = _examine(cluster_flags, check_timeout(timeout))
     if as_json:
@@ -50,20 +51,23 @@ def _examine(flags: ClusterFlags, seconds: float) -> "tuple[str, list[AgentDiagn
     from edge_master.deploy.diagnosis import examine
 
     if (roster := flags.roster()) is not None:
-        return "measured", examine(roster, seconds)
+        return "measured", examine(roster, seconds, links=True)
 
     from edge_master.sim.cluster import agents_for_status
 
     simulated = agents_for_status(flags.size(), flags.fault or (), flags.device, flags.link, flags.reply)
     with simulated as (roster, connect, figures):
-        return figures, examine(roster, seconds, connect=connect)
+        return figures, examine(roster, seconds, links=True, connect=connect)
 
 
 def _print(figures: str, agents: "list[AgentDiagnosis]") -> None:
     print_table(["agent", "version", *_NUMBERS, "throttled", "state"], map(_row, agents), numbers=_NUMBERS)
     for agent in agents:
-        for problem in agent.problems:
+        for problem in (*agent.problems, *agent.warnings):
             print(f"\n{agent.address}: {problem.symptom}\n  Cause: {problem.cause}.\n  Cure:  {problem.cure}.")
+    tested = [agent.cannot_reach for agent in agents if agent.cannot_reach is not None]
+    if links := len(tested) * (len(tested) - 1):
+        print(f"\nLinks between agents: {links - sum(map(len, tested))} of {links} work.")
     answered, well = sum(agent.reachable for agent in agents), sum(not agent.problems for agent in agents)
     print(f"\nAgents: {len(agents)}. Reachable: {answered}. With no problem: {well}. Figures: {figures}.")
 
@@ -82,5 +86,5 @@ def _row(agent: "AgentDiagnosis") -> list[str]:
         "-" if free is None or total is None else f"{free >> 20}/{total >> 20}",
         figure(agent.temperature, 0),
         {None: "-", True: "yes", False: "no"}[agent.throttled],
-        ", ".join(dict.fromkeys(problem.symptom for problem in agent.problems)) or "ok",
+        ", ".join(dict.fromkeys(problem.symptom for problem in (*agent.problems, *agent.warnings))) or "ok",
     ]

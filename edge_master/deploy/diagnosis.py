@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 from edge_agent import __version__, protocol
+from edge_agent.address import is_loopback
 from edge_agent.health import HOT_CELSIUS, LOW_VOLTAGE, RECENT_SHIFT, TOO_HOT
 from edge_agent.protocol import Health
 from edge_master.cluster.connector import ProblemCause
@@ -46,18 +47,21 @@ class AgentDiagnosis:
     temperature: float | None = None
     throttled: bool | None = None
     problems: tuple[Problem, ...] = ()
+    strips: bool | None = None  # its release can run them
+    cannot_reach: tuple[str, ...] | None = None  # the addresses of other agents
+    warnings: tuple[Problem, ...] = ()  # What keeps it out of strips. These cost speed only, so they are no problems.
 
 
 def examine(
-    roster: Roster, seconds: float, *, connect: Callable[[Roster], Transport] = Transport
+    roster: Roster, seconds: float, *, links: bool = False, connect: Callable[[Roster], Transport] = Transport
 ) -> list[AgentDiagnosis]:
     """Return a diagnosis of every agent, in the roster's order.
 
-    It waits up to `seconds` for absent agents, so they may still be starting. `connect` makes the transport. Raises
-    ClusterError only if this machine cannot take replies.
+    It waits up to `seconds` for absent agents, so they may still be starting. With `links` it also tests the links
+    between agents. `connect` makes the transport. Raises ClusterError only if this machine cannot take replies.
     """
     with closing(_open_transport(roster, connect)) as transport:
-        results = ping_agents(roster, transport, seconds)
+        results = ping_agents(roster, transport, seconds, links=links)
     pairs = list(zip(roster.members, results, strict=True))
     mismatched = [
         member for member, result in pairs if not result.status and result.cause is ProblemCause.HANDSHAKE_FAILED
@@ -67,7 +71,7 @@ def examine(
     diagnoses = []
     for member, result in pairs:
         if result.status:
-            agent = _reachable_agent(member, result, result.status)
+            agent = _with_links(_reachable_agent(member, result, result.status), result, roster)
             problems = (*_duplicates(member, present), *_health_problems(agent, result.status.health))
         elif owner := owners.get(member):
             agent, problems = AgentDiagnosis(member.address), (_other_agents_key(owner, cloned=owner in present),)
@@ -210,7 +214,27 @@ def _reachable_agent(member: Member, result: PingResult, status: protocol.Status
         memory_total=_count(health, "memory_total"),
         temperature=_number(health, "temperature"),
         throttled=None if flags is None else bool(flags),
+        strips=bool(health.get(protocol.STRIPS)),
     )
+
+
+def _with_links(agent: AgentDiagnosis, result: PingResult, roster: Roster) -> AgentDiagnosis:
+    """Add the agents that this one cannot reach, and a warning if something keeps it out of strips."""
+    if not agent.strips:
+        cause = "its release cannot exchange rows with other agents, so all of its work passes through the gateway"
+        return replace(agent, warnings=(Problem("too old for strips", cause, _SAME_RELEASE),))
+    if not result.unreached:
+        return replace(agent, cannot_reach=None if result.unreached is None else ())
+    others = [roster.members[index] for index in result.unreached]
+    cause = f"it cannot connect to {_names(others)}, so they cannot run strips together"
+    cure = (
+        f"open TCP port {others[0].port} of {others[0].host} to the other agents, "
+        "and turn off client isolation on a Wi-Fi access point"
+    )
+    if is_loopback(others[0].host) and not is_loopback(roster.members[result.agent_index].host):
+        cure = f"list {others[0].address} by an address that the other agents can reach, and have it listen there"
+    warning = Problem("link between agents blocked", cause, cure)
+    return replace(agent, cannot_reach=tuple(each.address for each in others), warnings=(warning,))
 
 
 def _health_problems(agent: AgentDiagnosis, health: Health) -> Iterator[Problem]:

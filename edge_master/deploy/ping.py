@@ -1,7 +1,7 @@
-"""Pings agents: asks for their status, and measures each one's round trip and link rate.
+"""Pings agents: asks for their status, times the link to each, and tests the links between them.
 
-The pinger acts as a separate gateway that sends only Hello, and Bye at the end. A Hello never waits for an agent's
-worker and leaves its memory and disk alone, so other gateways lose only a moment of the link.
+The pinger acts as a separate gateway that sends only Hello and Introduce, and Bye at the end. These never wait for an
+agent's worker and leave its memory and disk alone, so other gateways lose only a moment of the link.
 """
 
 import math
@@ -13,9 +13,10 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 
 from edge_agent import protocol
-from edge_agent.protocol import Bye, Envelope, Hello, Status
+from edge_agent.protocol import Bye, Envelope, Hello, Introduced, Status
 from edge_master.cluster.agent_state import SILENCE_SECONDS
 from edge_master.cluster.connector import ConnectionProblem, ProblemCause
+from edge_master.cluster.mesh import MOST_LINKED, Mesh
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import Delivery, Transport
 
@@ -26,6 +27,7 @@ _LONG_BURST_SECONDS = 0.02  # a burst this long is accurate enough, and a larger
 _BURST_TIMEOUT_SECONDS = 1.0
 _HELLO_SECONDS = 0.5
 _POLL_SECONDS = 0.05
+_LINKING_SECONDS = 5.0  # enough for a second attempt at each link between agents
 _MOST_HANDSHAKES = 64  # each takes five file descriptors
 _PERMANENT_CAUSES = (ProblemCause.KEY_REFUSED, ProblemCause.KEYS_ON_ONE_SIDE)  # waiting does not mend these
 # An agent may hang up before its greeting is read. ZeroMQ's next tries then find the better reason.
@@ -46,6 +48,7 @@ class PingResult:
     rate: float | None = None  # bytes/s from the gateway to the agent
     serial: int = 0  # of the last Hello sent
     answered_at: float = 0.0
+    unreached: tuple[int, ...] | None = None  # the agents to which it could not connect; None if that was not tested
 
     @property
     def cause(self) -> ProblemCause | None:
@@ -61,8 +64,11 @@ class PingResult:
         return self.status is not None and self.status.serial == self.serial
 
 
-def ping_agents(roster: Roster, transport: Transport, seconds: float) -> list[PingResult]:
-    """Wait up to `seconds` for the agents to answer, then time those that did for at most as long again."""
+def ping_agents(roster: Roster, transport: Transport, seconds: float, *, links: bool) -> list[PingResult]:
+    """Wait for the agents to answer, time those that did, and with `links` have them connect to each other.
+
+    Each of the three takes at most `seconds`.
+    """
     pinger = _Pinger(roster, transport)
     try:
         pinger.wait_for_answers(time.monotonic() + seconds)
@@ -70,6 +76,8 @@ def ping_agents(roster: Roster, transport: Transport, seconds: float) -> list[Pi
         pinger.time_round_trips(start + seconds / 2)
         for result in pinger.results:  # in turn, as they may share one link
             pinger.time_link(result, start + seconds)
+        if links:
+            pinger.test_links(time.monotonic() + min(seconds, _LINKING_SECONDS))
     finally:
         pinger.say_bye()
     return pinger.results
@@ -103,6 +111,7 @@ class _Pinger:
         self.results = [PingResult(agent_index) for agent_index in range(len(roster.members))]
         self._roster, self._transport = roster, transport
         self._id = secrets.token_hex(16)
+        self._mesh = Mesh()
 
     def wait_for_answers(self, deadline: float) -> None:
         """Connect and send Hellos until every agent has answered or has a problem that waiting will not mend."""
@@ -155,6 +164,20 @@ class _Pinger:
                 if seconds > _LONG_BURST_SECONDS:
                     return
 
+    def test_links(self, deadline: float) -> None:
+        """Introduce the agents to each other as a gateway does for strips, and note which greetings do not arrive."""
+        able = [each.agent_index for each in self.results if each.status and each.status.health.get(protocol.STRIPS)]
+        team, mesh, transport = able[:MOST_LINKED], self._mesh, self._transport
+        mesh.set_members(
+            {i: (*transport.address_for_neighbours(i), self._roster.members[i].public_key or "") for i in team}
+        )
+        while len(mesh.links) < len(team) * (len(team) - 1) and (now := time.monotonic()) < deadline:
+            for index, message in mesh.due(now):
+                transport.send(index, protocol.pack(self._envelope(self.results[index]), message))
+            self._receive(now + _POLL_SECONDS)
+        for index in team:
+            self.results[index].unreached = tuple(i for i in team if i != index and (index, i) not in mesh.links)
+
     def say_bye(self) -> None:
         for result in self.results:
             self._transport.send(result.agent_index, protocol.pack(self._envelope(result), Bye()))
@@ -201,6 +224,8 @@ class _Pinger:
             else:
                 if isinstance(message, Status) and (result := self._sender(envelope, delivery)):
                     result.status, result.run_id, result.answered_at = message, envelope.agent, now
+                elif isinstance(message, Introduced) and self._sender(envelope, delivery):
+                    self._mesh.on_reply(envelope.seat, message)
 
     def _sender(self, envelope: Envelope, delivery: Delivery) -> PingResult | None:
         """Return the result of the agent that sent a reply, or None if its gateway id, index or key is wrong."""

@@ -52,6 +52,7 @@ def test_an_emulated_link_is_measured(tmp_path):
     (agent,) = report["agents"]
     documented = re.findall(r"`(\w+)`", (ROOT / "docs/status.md").read_text())
     assert agent["reachable"] and set(agent) | set(report) <= set(documented)
+    assert (agent["strips"], agent["cannot_reach"], agent["warnings"]) == (True, [], [])
     assert 0 < agent["link_mbit_s"] <= 2 * LINKS["wifi"].rate * 8 / 1e6  # a busy machine can only make it lower
 
 

@@ -123,6 +123,27 @@ def test_status(release, today, mixed):
             assert {problem["symptom"] for problem in agent["problems"]} <= {"release mismatch", "overheating"}
 
 
+@with_released_agents
+def test_the_tiled_plan_gives_released_agents_tiles(mixed, measurements):
+    assert all(record["rounds"]["tiled"] for record in run_frames(mixed, "--plan tiled"))
+
+
+def test_released_agents_work_beside_todays(release, today, tmp_path):
+    folder, ports = write_samples(tmp_path), free_ports(AGENTS)
+    release.make_keys(ports, cwd=folder)
+    with release.agents(ports[:1], cwd=folder), today.agents(ports[1:], cwd=folder):
+        line = f"edge-master run frames/*.npy {MODEL} {CLUSTER} --plan tiled --save-outputs saved --json"
+        records = today.json(line, cwd=folder)
+        assert_saved_outputs_accurate(folder, "saved", 1e-4)
+        assert any(record["remote_share"] > 0.3 and not record["stragglers"] for record in records), records
+        done = today.run(f"edge-master status {CLUSTER} --timeout 60 --json", cwd=folder, status=None)
+    old, *new = agents = json.loads(done.stdout)["agents"]
+    assert done.returncode == (3 if any(agent["problems"] for agent in agents) else 0)
+    assert [warning["symptom"] for warning in old["warnings"]] == ["too old for strips"]
+    assert (old["strips"], old["cannot_reach"]) == (False, None)
+    assert [(agent["strips"], agent["cannot_reach"], agent["warnings"]) for agent in new] == [(True, [], [])] * 2
+
+
 def test_the_agents_refuse_a_gateway_without_keys(mixed):
     line = f"edge-master status --agent 127.0.0.1:{mixed.ports[0]} --timeout 1 --json"
     (report,) = mixed.gateway.json(line, cwd=mixed.folder, status=1)
