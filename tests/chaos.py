@@ -19,7 +19,9 @@ from unittest import mock
 import psutil
 
 from edge_master.cluster.agent_state import SILENCE_SECONDS
+from edge_master.execution.steps import strips
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
+from edge_master.planning.plan import CodedStep, StripStep, TiledStep, WholeStep
 from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.streams import CONTRACT, Stream, wait_until_ready
@@ -32,8 +34,10 @@ CORRUPTION = ("4:corrupt=0.01", "5:corrupt=0.004")
 MODES = {
     "coded": {"plan": "every-conv", "verify": True},
     "tiled": {"plan": "auto"},
+    "strips": {"plan": "tiled"},
     "throughput": {"plan": "auto", "objective": "throughput"},
 }
+STEPS = {"coded": CodedStep, "tiled": TiledStep, "strips": StripStep, "throughput": WholeStep}
 LEAST_REMOTE_FRACTION = 0.3
 MOST_GROWTH = {"gateway MiB": 16, "gateway files": 4, "agent MiB": 8, "agent files": 2}
 ALONE_SECONDS = 0.2  # the planner is told that the model takes this long, or it would rightly keep it on the gateway
@@ -41,12 +45,15 @@ UNAIDED_PAUSE = 0.03  # after a frame with every agent out; else most frames wou
 
 
 class MadeUpProfiler:
-    """Equal devices on a link that suits the mode. It counts the plans that are made."""
+    """Equal devices on a link that suits the mode. It counts the plans that are made.
+
+    Only with a `fleet` are the agents linked to each other, and strips possible.
+    """
 
     measuring = False
 
-    def __init__(self, link):
-        self._link = link
+    def __init__(self, link, fleet=None):
+        self._link, self._fleet = link, fleet
         self.plans = 0
 
     def measure(self, agent_indices, unsteady=(), **_):
@@ -57,7 +64,8 @@ class MadeUpProfiler:
             for agent_index in agent_indices
         }
         link = LinkCosts(self._link, self._link, False, 1e-4)
-        return Costs(GatewayCosts(speed, speed, wires, wires, 1e-5), link, agents, AGENTS - len(agents))
+        linked = frozenset(self._fleet.link_agents(agents) if self._fleet else ())
+        return Costs(GatewayCosts(speed, speed, wires, wires, 1e-5), link, agents, AGENTS - len(agents), linked)
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,7 @@ class Tally:
     remote: float = 0.0
     plans: int = 0
     rounds: Counter = field(default_factory=Counter)
+    steps: set = field(default_factory=set)  # the types of step in the plans that were used
     tasks: Counter = field(default_factory=Counter)  # by outcome
     blows: Counter = field(default_factory=Counter)
     usage: list[dict] = field(default_factory=list)  # after each episode
@@ -101,7 +110,7 @@ class Tally:
         problems = [f"{self.wrong} frames were wrong"] if self.wrong else []
         if self.remote < LEAST_REMOTE_FRACTION * self.frames:
             problems.append(f"the agents did only {self.remote / self.frames:.0%} of the work")
-        if not self.rounds["coded" if mode == "coded" else "tiled"]:
+        if STEPS[mode] not in self.steps or not self.rounds["coded" if mode == "coded" else "tiled"]:
             problems.append(f"no {mode} step ran")
         if mode == "coded" and not self.tasks["refused"]:
             problems.append("no corrupt result was met")
@@ -159,11 +168,15 @@ def usage(cluster):
 
 def run(mode, frames, seed):
     tally, count = Tally(), max(4, frames // EPISODE_FRAMES)
-    profiler = MadeUpProfiler(1e9 if mode == "tiled" else 2e7)
     with ExitStack() as stack:
         stack.enter_context(mock.patch("edge_master.execution.plan_manager.time_graph", return_value=ALONE_SECONDS))
         cluster = stack.enter_context(SimulatedCluster(AGENTS, faults=FAULTS + (CORRUPTION if mode == "coded" else ())))
-        cluster.profiler = profiler
+        link = 1e9 if mode in ("tiled", "strips") else 2e7
+        cluster.profiler = profiler = MadeUpProfiler(link, cluster.fleet if mode == "strips" else None)
+        if mode == "strips":
+            stack.enter_context(mock.patch("edge_master.planning.tiled.Tiler.candidates", return_value=[]))
+            # Blows come far more often here than in life, and would soon have every agent left out for a minute.
+            stack.enter_context(mock.patch.multiple(strips, FIRST_REST_SECONDS=0.05, LONGEST_REST_SECONDS=0.2))
         stream = stack.enter_context(Stream(cluster, side=48, seed=seed, **MODES[mode]))
         callers = ThreadPoolExecutor(stream.session.concurrency)
         stack.callback(callers.shutdown, wait=False, cancel_futures=True)
@@ -171,6 +184,8 @@ def run(mode, frames, seed):
 
         def frame(number):
             error, report = stream.measure(number)
+            if report.remote_fraction and (plan := stream.session.plan):
+                tally.steps.update(map(type, plan.steps))
             if not report.remote_fraction and (mode != "throughput" or report.fallback):
                 time.sleep(UNAIDED_PAUSE * stream.session.concurrency)
             return error, report

@@ -1,9 +1,9 @@
-"""Coverage-guided fuzzing of the message parser and the subgraph walker, for a bounded time.
+"""Coverage-guided fuzzing of the parsers of messages, borders and schedules, Band and the subgraph walker.
 
     pip install atheris
     python -m tests.fuzz_protocol [SECONDS]
 
-It fails on any exception but the two refusals, on an allocation out of proportion to the input, and when the walker
+It fails on any exception but the refusals, on an allocation out of proportion to the input, and when the walker
 lets through something that protobuf reads as forbidden. A failing input is left in the working directory.
 """
 
@@ -18,9 +18,10 @@ import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["edge_agent"]):
-    from edge_agent import inspection, protocol
+    from edge_agent import band, borders, inspection, protocol, schedule  # noqa: F401
 
 from tests.support.graph_oracle import check_against_protobuf, sample_models
+from tests.support.schedules import SAMPLE, play
 
 SEPARATOR = b"\xc1\xc1"  # between frames; msgpack never uses this byte
 BASE_BYTES = 256 << 10
@@ -32,6 +33,9 @@ def bytes_taken(data):
     before, _ = tracemalloc.get_traced_memory()
     with suppress(protocol.ProtocolError):
         protocol.unpack(data.split(SEPARATOR))
+    with suppress(protocol.ProtocolError):
+        schedule.parse_schedule(data)
+    borders.unpack_border([data])
     with suppress(inspection.RefusalError):
         inspection.inspect_graph(data)
     return tracemalloc.get_traced_memory()[1] - before
@@ -43,6 +47,7 @@ def check(data):
     if bytes_taken(data) > allowed:
         assert (taken := bytes_taken(data)) <= allowed, f"{len(data)} bytes made it allocate {taken}"
     check_against_protobuf(data)
+    play(data)
 
 
 def seeds():
@@ -53,12 +58,21 @@ def seeds():
         protocol.Load(name, flat),
         protocol.Chunk(name, 0, 4, flat),
         protocol.Task(1, 2, name, tensors),
+        protocol.BandTask(1, 0, SAMPLE.encode(), tensors),
+        protocol.Query(1),
+        protocol.Progress(1, 2, (3, 4)),
+        protocol.Introduce(
+            1, (protocol.Neighbour(0, "::1", 5580, "", 1), protocol.Neighbour(1, "127.0.0.1", 1, "a" * 40, 0)), (1,)
+        ),
+        protocol.Introduced(1, (0, 2)),
         protocol.Status(1, (2, 3), "1", "id", 4, 5, {"load": 0.5, "host": "pi", "throttled": None}),
         protocol.Need(name, (name,)),
         protocol.Result(1, 2, 0.5, tensors),
         protocol.Failed(1, 2, "error", "why"),
     ):
         yield SEPARATOR.join(protocol.pack(protocol.Envelope("ab", 0, 5000), message))
+    yield SAMPLE.encode()
+    yield bytes(borders.pack_border(0, 1, 2, bytes(16), 3, tensors[:1]))
     yield from sample_models().values()
 
 

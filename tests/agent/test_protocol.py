@@ -23,6 +23,10 @@ shapes = arrays.array_shapes(min_dims=0, max_dims=4, min_side=0, max_side=3)
 tensors = st.lists(arrays.arrays(st.sampled_from(list(p.DTYPES.values())), shapes), max_size=3).map(tuple)
 flat = st.binary(max_size=20).map(lambda data: (np.frombuffer(data, np.uint8),))
 health = st.dictionaries(text, st.none() | st.booleans() | counts | text | st.floats(allow_nan=False), max_size=3)
+seats = st.lists(counts, max_size=3).map(tuple)
+neighbours = st.builds(
+    p.Neighbour, st.integers(0, 99), st.sampled_from(["127.0.0.1", "::1"]), st.integers(1, 65535), st.just(""), counts
+)
 messages = st.one_of(
     st.builds(p.Task, counts, counts, hashes, tensors),
     st.builds(p.Result, counts, counts, st.floats(0, 1e6), tensors),
@@ -31,6 +35,11 @@ messages = st.one_of(
     st.builds(p.Hello, counts),
     st.builds(p.Cancel, counts),
     st.builds(p.Bye),
+    st.builds(p.BandTask, counts, counts, st.binary(max_size=20), tensors),
+    st.builds(p.Query, counts),
+    st.builds(p.Progress, counts, counts, seats),
+    st.builds(p.Introduce, counts, st.lists(neighbours, max_size=3).map(tuple), seats),
+    st.builds(p.Introduced, counts, seats),
     st.builds(p.Status, counts, st.lists(counts, max_size=3).map(tuple), text, text, counts, counts, health),
     st.builds(p.Ready, hashes),
     st.builds(p.Need, hashes, st.lists(hashes, max_size=3).map(tuple)),

@@ -3,11 +3,13 @@
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import zmq
 
 from edge_agent import curve, protocol
-from edge_agent.protocol import Envelope, Status
+from edge_agent.borders import pack_border
+from edge_agent.protocol import GATEWAY_SEAT, Envelope, Status
 from edge_master.cluster import fleet
 from tests.support.agent_client import AgentProcess, wait_for
 from tests.support.relay import Relay
@@ -115,3 +117,32 @@ def test_one_agents_key_cannot_answer_for_anothers_seat():
         report = stream.frame()
         assert held and victim.address not in report.wins
         assert stream.agent(0).run_id == run
+
+
+def test_the_gateway_keeps_only_the_borders_that_it_expects_and_only_from_their_senders_keys():
+    with (
+        ScriptedAgent(honest, keys=AGENT, gateway_key=GATEWAY.public) as one,
+        ScriptedAgent(honest, keys=OTHER, gateway_key=GATEWAY.public) as other,
+        stream_to([one.address, other.address], keys=GATEWAY, public_keys=[AGENT.public, OTHER.public]) as stream,
+        reply_socket(stream.fleet._transport.port, OTHER) as push,
+    ):
+        stale, round_ = stream.fleet.open_round(), stream.fleet.open_round()
+        for each in stale, round_:
+            stream.fleet.submit_bands(each, {}, {(0, 3): 8, (1, 3): 8, (1, 4): 8}, 1.0)
+        stream.fleet.close_band_round(stale, (), finished=False)
+        tag = stream.fleet._dispatcher.gateway_tag
+
+        def send(value, sender=1, receiver=GATEWAY_SEAT, stage=3, gateway=tag, number=round_.number, size=2):
+            push.send(pack_border(sender, receiver, stage, gateway, number, [np.full(size, value, np.float32)]))
+
+        wrongs = {"sender": (0, 2), "receiver": (0,), "stage": (2,), "gateway": (bytes(16),), "size": (0, 3)}
+        for name, values in (wrongs | {"number": (stale.number,)}).items():
+            for value in values:
+                send(-1, **{name: value})
+        send(1)
+        send(-1)
+        send(2, stage=4)
+        kept = []
+        wait_for(lambda: kept.extend(stream.fleet.take_events(round_, 0)) or len(kept) >= 2)
+        assert [np.frombuffer(border.rows, np.float32).tolist() for border in kept] == [[1, 1], [2, 2]]
+        assert not stream.fleet.take_events(stale, 0)

@@ -1,6 +1,7 @@
 """Tiled and whole-frame steps on real agent processes.
 
 On loopback the planner rightly keeps everything on the gateway, so these plans are made for a cluster with a fast link.
+Its agents are not linked to each other, so it gets no strips.
 """
 
 import itertools
