@@ -11,8 +11,10 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import zmq
 
 from edge_agent import cli
 from edge_agent.connection import GatewayConnection
@@ -20,8 +22,8 @@ from edge_agent.protocol import Array, BandTask, Health, Result, Task
 from edge_agent.server import Agent, Settings
 from edge_agent.subgraphs import LoadedSubgraph, default_budget
 from edge_agent.tasks import HeldTask
-from edge_master.cluster.clock import Clock
-from edge_master.sim.clock import Stretch, StretchedClock
+from edge_master.sim.agent_time import AgentTime, stamping_context
+from edge_master.sim.clock import Stretch
 from edge_master.sim.faults import Faults, parse_faults
 
 _CORRUPTED_VALUES = 3
@@ -29,13 +31,12 @@ _CRASH_STATUS = 70
 
 
 class FaultyAgent(Agent):
-    """An agent that injects `faults` into each stage of a task, and computes at the pace of `clock`."""
+    """An agent that injects `faults` into each stage of a task."""
 
-    def __init__(self, settings: Settings, faults: Faults, seed: int, clock: Clock) -> None:
+    def __init__(self, settings: Settings, faults: Faults, seed: int) -> None:
         super().__init__(settings)
-        self._faults, self._clock = faults, clock
+        self._faults = faults
         self._tasks_run = 0
-        self._loop_cpu = self._receive_cpu_seconds = 0.0
         # Each kind of fault has its own generator, so that the order in which threads draw does not matter.
         self._generators = {kind: random.Random(f"{seed}:{kind}") for kind in ("deaf", "stall", "corrupt", "drop")}
 
@@ -44,7 +45,6 @@ class FaultyAgent(Agent):
         print(self.port, flush=True)
 
     def admit(self, connection: GatewayConnection, task: Task | BandTask) -> None:
-        self._receive_cpu_seconds = self._loop_seconds()
         if not self._happens("deaf", self._faults.deaf):
             super().admit(connection, task)
 
@@ -53,7 +53,7 @@ class FaultyAgent(Agent):
         return not (self._faults.delay or self._faults.stall[1]) and super().is_short(subgraph, arrays)
 
     def compute(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
-        faults, clock, band = self._faults, self._clock, held.band
+        faults, band = self._faults, held.band
         # The faults that strike once for each task strike a band in its middle stage.
         strikes = band is None or band.position == len(band.schedule.stages) // 2
         if strikes:
@@ -62,39 +62,63 @@ class FaultyAgent(Agent):
             self._tasks_run += 1
             stall, probability = faults.stall
             # As on a stalled device, a Cancel does not shorten this.
-            pause = faults.delay + (stall if self._happens("stall", probability) else 0)
-            _sleep(clock.seconds_until(clock.now() + pause))
-        start = time.perf_counter()
+            self._pause(faults.delay + (stall if self._happens("stall", probability) else 0))
+        start = self._now()
         try:
-            with clock.working():
-                if isinstance(clock, StretchedClock):
-                    clock.owe(self._receive_cpu_seconds)
-                    self._receive_cpu_seconds = 0.0
-                with clock.arithmetic():
-                    outputs = super().compute(subgraph, arrays, held)
+            outputs = self._run_subgraph(subgraph, arrays, held)
         finally:
-            _sleep((faults.slow - 1) * (time.perf_counter() - start))
+            self._pause((faults.slow - 1) * (self._now() - start))
         if outputs and strikes and self._happens("corrupt", faults.corrupt):
             return corrupt(outputs[0], self._generators["corrupt"]), *outputs[1:]
         return outputs
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
         if not self._happens("drop", self._faults.drop):
-            super().deliver(connection, replace(result, seconds=result.seconds / self._clock.slowdown))
+            super().deliver(connection, result)
 
-    def health(self) -> Health:
-        clock, health = self._clock, super().health()
-        self._loop_seconds()  # heartbeats and loading are done while the device is idle, and delay no task
-        account = {"lag": clock.lag, "charged": clock.charged} if isinstance(clock, StretchedClock) else {}
-        return {**health, **account}
+    def _run_subgraph(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
+        return super().compute(subgraph, arrays, held)
 
-    def _loop_seconds(self) -> float:
-        """Return the CPU seconds that the I/O loop has used since the last call. Call it on the loop's thread."""
-        before, self._loop_cpu = self._loop_cpu, time.thread_time()
-        return self._loop_cpu - before
+    def _now(self) -> float:
+        return time.perf_counter()
+
+    def _pause(self, seconds: float) -> None:
+        if seconds > 0:
+            time.sleep(seconds)
 
     def _happens(self, kind: str, probability: float) -> bool:
         return self._generators[kind].random() < probability
+
+
+class EmulatedAgent(FaultyAgent):
+    """An agent whose work and faults take an emulated device's time. Its gateway must have a PacedTransport."""
+
+    def __init__(self, settings: Settings, faults: Faults, seed: int, stretch: Stretch) -> None:
+        self._time = AgentTime(stretch)
+        super().__init__(settings, faults, seed)
+
+    def make_context(self) -> zmq.Context[Any]:
+        return stamping_context(self._time)
+
+    def compute(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
+        start, real_start = self._now(), time.perf_counter()
+        outputs = super().compute(subgraph, arrays, held)
+        # The caller adds the real time, which this replaces with the emulated time.
+        held.seconds += self._now() - start - (time.perf_counter() - real_start)
+        return outputs
+
+    def health(self) -> Health:
+        return {**super().health(), "lag": self._time.lag, "charged": self._time.charged}
+
+    def _run_subgraph(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
+        with self._time.arithmetic():
+            return super()._run_subgraph(subgraph, arrays, held)
+
+    def _now(self) -> float:
+        return self._time.now()
+
+    def _pause(self, seconds: float) -> None:
+        self._time.pause(seconds)
 
 
 def corrupt(array: Array, generator: random.Random) -> Array:
@@ -112,11 +136,6 @@ def corrupt(array: Array, generator: random.Random) -> Array:
     return values.reshape(array.shape)
 
 
-def _sleep(seconds: float) -> None:
-    if seconds > 0:
-        time.sleep(seconds)
-
-
 def _exit_with_parent(parent: int) -> None:
     """Wait until stdin closes or the parent process ends, and then end this process."""
     # A forked copy of the parent can keep stdin open. PR_SET_PDEATHSIG would fire when the starting thread ends.
@@ -130,12 +149,13 @@ def build_agent(arguments: argparse.Namespace, settings: Settings) -> Agent:
     faults = parse_faults(arguments.fault, arguments.index + 1)[arguments.index]
     if arguments.memory:
         settings = replace(settings, memory_budget=default_budget(arguments.memory))
-    if arguments.stretch and hasattr(os, "sched_setscheduler"):
+    if not arguments.stretch:
+        return FaultyAgent(settings, faults, arguments.index)
+    if hasattr(os, "sched_setscheduler"):
         # Devices that take turns on a core spoil each other's caches, so none interrupts another on waking.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         os.nice(5)
-    clock = StretchedClock(Stretch(*arguments.stretch)) if arguments.stretch else Clock()
-    return FaultyAgent(settings, faults, arguments.index, clock)
+    return EmulatedAgent(settings, faults, arguments.index, Stretch(*arguments.stretch))
 
 
 def main() -> int:

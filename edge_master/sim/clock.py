@@ -1,4 +1,4 @@
-"""A clock on which this machine's work takes as long as a slower device's would."""
+"""The gateway's clock, on which this machine's work takes as long as a slower device's would."""
 
 import threading
 import time
@@ -73,10 +73,6 @@ class StretchedClock(Clock):
 
     def catch_up(self) -> None:
         time.sleep(self.seconds_until(self.now()))
-
-    def owe(self, cpu_seconds: float) -> None:
-        """Charge a working thread for another's CPU time outside ONNX Runtime."""
-        self.resume(self.now() + cpu_seconds * self._stretch.copying)
 
     @contextmanager
     def arithmetic(self) -> Iterator[None]:

@@ -53,7 +53,10 @@ class SimulatedCluster(ClusterHandle):
             self.simulation = undo.enter_context(Simulation(agents, faults, extra=extra))
             roster = make_roster(self.simulation.addresses, reply=reply)
             clock = StretchedClock(emulation.stretches[0]) if emulation else Clock()
-            transport = PacedTransport(roster, emulation.link, clock) if emulation else Transport(roster)
+            if emulation:
+                transport: Transport = PacedTransport(roster, emulation.link, clock, emulation.socket_costs)
+            else:
+                transport = Transport(roster)
             # These agents will never be seen again, so their measurements are not worth a file.
             super().__init__(Fleet(roster, transport, clock), cache_measurements=False)
             undo.pop_all()

@@ -1,101 +1,41 @@
-"""A transport that delays messages as one emulated network link would. All agents share the link."""
+"""A transport that passes every message of a simulated cluster through the emulated network."""
 
-import heapq
-import itertools
 import math
 import threading
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from collections.abc import Mapping, Sequence
 
 from edge_agent import protocol
 from edge_agent.borders import unpack_border
-from edge_agent.protocol import Buffer
+from edge_agent.protocol import GATEWAY_SEAT, Buffer
 from edge_master.cluster.clock import Clock
+from edge_master.cluster.connector import resolve_host
 from edge_master.cluster.roster import Roster
 from edge_master.cluster.transport import Delivery, Transport
 from edge_master.sim.devices import Link
+from edge_master.sim.network import Network, Route, SocketCost
+from edge_master.sim.stamps import pack_stamp, unpack_stamp
 
 _CHUNK = b"\xa4type\xa5chunk"  # marks a Chunk's msgpack header; parsing each header would slow the sender
 
-Payload = TypeVar("Payload")
-
-
-@dataclass
-class Channel(Generic[Payload]):
-    """A model of one direction of a link, with no I/O. `rate` is in bytes/s, and `delay` in seconds one way.
-
-    Connections with something to send share the rate evenly, as TCP's do. Each keeps its own order.
-    """
-
-    rate: float
-    delay: float
-    _now: float = 0.0
-    _queues: dict[object, deque[tuple[float, Payload]]] = field(default_factory=dict)  # bytes left, and the payload
-    _in_flight: deque[tuple[float, Payload]] = field(default_factory=deque)  # when it arrives, and the payload
-
-    def put(self, connection: object, size: float, payload: Payload, now: float) -> None:
-        """Queue a payload of `size` bytes on a connection, which may be any hashable name."""
-        self._advance(now)
-        self._queues.setdefault(connection, deque()).append((size, payload))
-
-    def discard(self, connection: object) -> None:
-        """Drop what a connection has not finished sending."""
-        self._queues.pop(connection, None)
-
-    def take(self, now: float) -> list[Payload]:
-        """Remove and return the payloads that have arrived by `now`."""
-        self._advance(now)
-        arrived = []
-        while self._in_flight and self._in_flight[0][0] <= now:
-            arrived.append(self._in_flight.popleft()[1])
-        return arrived
-
-    def next_arrival(self) -> float:
-        """Return when the next payload will arrive if no other is queued first, or infinity if there is none."""
-        return self._in_flight[0][0] if self._in_flight else self._next_departure() + self.delay
-
-    def _next_departure(self) -> float:
-        least = min((queue[0][0] for queue in self._queues.values()), default=None)
-        return math.inf if least is None else self._now + least * len(self._queues) / self.rate
-
-    def _advance(self, now: float) -> None:
-        """Send the queued bytes up to `now`, and put each payload that is wholly sent in flight."""
-        while self._queues and self._now <= now:
-            departure = self._next_departure()
-            least = min(queue[0][0] for queue in self._queues.values())
-            sent = least if departure <= now else (now - self._now) * self.rate / len(self._queues)
-            for connection, queue in list(self._queues.items()):
-                left, payload = queue.popleft()
-                if left > sent:
-                    queue.appendleft((left - sent, payload))
-                    continue
-                self._in_flight.append((min(departure, now) + self.delay, payload))
-                if not queue:
-                    del self._queues[connection]
-            if departure > now:
-                break
-            self._now = departure
-        self._now = max(self._now, now)
-
 
 class PacedTransport(Transport):
-    """Sends real bytes on real sockets, but holds each message back until the link would have carried it.
+    """Sends real bytes on real sockets, but holds each message back until the network would have carried it.
 
-    Weights do not count against the link's rate: they cross once, before the frames that are measured.
+    It also stands for the switch: agents are told to find their neighbours at its reply port, and it passes their
+    borders on. `costs` are the devices' by seat. Agents that stamp their messages get stamped ones.
+
+    Weights count as empty messages: they cross once, before the frames that are measured.
     """
 
-    def __init__(self, roster: Roster, link: Link, clock: Clock) -> None:
+    def __init__(self, roster: Roster, link: Link, clock: Clock, costs: Mapping[int, SocketCost] | None = None) -> None:
         super().__init__(roster)
-        self._clock = clock
-        self._up: Channel[tuple[int, Sequence[Buffer]] | Delivery] = Channel(link.rate, link.round_trip / 2)
-        self._down = self._up if link.half_duplex else Channel(link.rate, link.round_trip / 2)
-        # A heap of messages that wait for their sending time: that time, sequence number, bytes, agent index, frames.
-        self._scheduled: list[tuple[float, int, int, int, Sequence[Buffer]]] = []
-        self._last_send_time: dict[int, float] = {}
-        self._sequence = itertools.count()
+        self._clock, self._agents = clock, range(len(roster.members))
+        self._reply_ip = resolve_host(roster.reply[0])[0] if roster.reply else "127.0.0.1"
+        self._network: Network[Sequence[Buffer] | Delivery] = Network(link, costs or {})
+        self._stamping: set[int] = set()
         self._changed = threading.Condition()
+        self._forward_at = math.inf  # When the forwarding thread will wake by itself.
         self._arrived: deque[Delivery] = deque()
         self._wakeup = threading.Event()
         self._stopped = False
@@ -103,24 +43,19 @@ class PacedTransport(Transport):
         for thread in self._threads:
             thread.start()
 
+    def address_for_neighbours(self, agent_index: int) -> tuple[str, int]:
+        return self._reply_ip, self.port
+
     def reconnect(self, agent_index: int) -> None:
         with self._changed:
-            self._up.discard(("up", agent_index))
+            self._network.discard(Route(GATEWAY_SEAT, agent_index))
         super().reconnect(agent_index)
 
     def send(self, agent_index: int, frames: Sequence[Buffer]) -> bool:
         if self.problem(agent_index):
             return False
-        is_weights = _CHUNK in bytes(frames[0][:24])
-        with self._changed:
-            # The sender's time may be ahead of the wall's, and of another sender's on the same connection.
-            self._last_send_time[agent_index] = at = max(self._clock.now(), self._last_send_time.get(agent_index, 0.0))
-            heapq.heappush(
-                self._scheduled,
-                (at, next(self._sequence), 0 if is_weights else sum(map(len, frames)), agent_index, frames),
-            )
-            if self._scheduled[0][0] == at:
-                self._changed.notify()
+        size = 0 if _CHUNK in bytes(frames[0][:24]) else sum(map(len, frames))
+        self._enter(Route(GATEWAY_SEAT, agent_index), size, frames, self._clock.now())
         return True
 
     def receive(self, timeout_seconds: float) -> list[Delivery]:
@@ -141,33 +76,48 @@ class PacedTransport(Transport):
             thread.join()
         super().close()
 
+    def _enter(self, route: Route, size: int, payload: Sequence[Buffer] | Delivery, at: float) -> None:
+        with self._changed:
+            self._network.send(route, size, payload, at)
+            if at < self._forward_at:
+                self._changed.notify()
+
     def _read(self) -> None:
-        """Move replies from the real socket onto the emulated link. This runs on its own thread."""
+        """Move the agents' messages from the real socket onto the emulated network. This runs on its own thread."""
         while not self._stopped:
             for delivery in super().receive(1.0):
-                try:
-                    border = unpack_border(delivery.frames)
-                    agent_index = border.sender if border else protocol.unpack(delivery.frames)[0].seat
-                except protocol.ProtocolError:
+                frames = delivery.frames
+                if (sent_at := unpack_stamp(frames[0])) is not None:
+                    del frames[0]
+                if (route := self._route_of(frames)) is None:
                     continue
-                with self._changed:
-                    self._down.put(("down", agent_index), sum(map(len, delivery.frames)), delivery, self._clock.now())
-                    self._changed.notify()
+                if sent_at is None:
+                    sent_at = self._clock.now()
+                else:
+                    self._stamping.add(route.sender)
+                payload = delivery if route.receiver == GATEWAY_SEAT else frames
+                self._enter(route, sum(map(len, frames)), payload, sent_at)
+
+    def _route_of(self, frames: Sequence[Buffer]) -> Route | None:
+        """Return the route of an agent's message, or None if it is malformed or is for nobody."""
+        if border := unpack_border(frames):
+            known = border.receiver == GATEWAY_SEAT or border.receiver in self._agents
+            return Route(border.sender, border.receiver) if known else None
+        try:
+            return Route(protocol.unpack(frames)[0].seat, GATEWAY_SEAT)
+        except protocol.ProtocolError:
+            return None
 
     def _forward(self) -> None:
         """Pass on each message, to its agent or to `receive`, when it arrives. This runs on its own thread."""
         with self._changed:
             while not self._stopped:
                 now = self._clock.now()
-                while self._scheduled and self._scheduled[0][0] <= now:
-                    at, _, size, agent_index, frames = heapq.heappop(self._scheduled)
-                    self._up.put(("up", agent_index), size, (agent_index, frames), at)
-                for payload in (*self._up.take(now), *self._down.take(now)):
+                for at, (_, receiver), payload in self._network.take(now):
                     if isinstance(payload, Delivery):
                         self._arrived.append(payload)
                         self._wakeup.set()
                     else:
-                        super().send(*payload)
-                soonest = min(self._up.next_arrival(), self._down.next_arrival(), now + 1)
-                soonest = min(soonest, self._scheduled[0][0]) if self._scheduled else soonest
-                self._changed.wait(self._clock.seconds_until(soonest))
+                        super().send(receiver, [pack_stamp(at), *payload] if receiver in self._stamping else payload)
+                self._forward_at = min(self._network.next_event(), now + 1)
+                self._changed.wait(self._clock.seconds_until(self._forward_at))

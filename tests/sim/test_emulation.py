@@ -1,8 +1,16 @@
 import pytest
 
+from edge_agent.protocol import GATEWAY_SEAT
 from edge_master.errors import OptionError
+from edge_master.execution.session import Session
+from edge_master.graph.load import load_model
+from edge_master.planning.options import make_options
 from edge_master.sim import emulation
+from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import device_names
+from edge_master.sim.network import Network, SocketCost
+from tests.support.costs import conv_stack
+from tests.support.models import reference, relative_error
 
 
 def test_mixed_devices_keep_their_own_speed_and_memory_on_the_poorest_link(monkeypatch):
@@ -26,3 +34,38 @@ def test_unknown_or_too_many_devices_are_refused(text):
 def test_only_a_machine_that_fell_behind_gives_a_warning():
     assert "25% behind" in emulation.lag_warning(1, 4)
     assert [emulation.lag_warning(*account) for account in ((1, 100), (0, 0), (1, 0))] == ["", "", ""]
+
+
+def test_sockets_cost_each_device_by_its_own_speed_and_nothing_when_only_the_link_is_emulated(monkeypatch):
+    monkeypatch.setattr(emulation, "host_rates", lambda: (60e9, 5e9))
+    monkeypatch.setattr(emulation, "host_socket_cost", lambda: SocketCost(1, 3))
+    costs = emulation.emulate(1, "pi4,zero2w", None).socket_costs
+    assert costs == {GATEWAY_SEAT: SocketCost(2, 6), 0: SocketCost(1, 3).scaled(5 / 1.3)}
+    assert not emulation.emulate(1, None, "gbe").socket_costs
+
+
+def test_this_machine_s_sockets_cost_something_for_each_message_and_each_byte():
+    cost = emulation.host_socket_cost()
+    assert cost.per_message > 0 and cost.per_byte > 0
+
+
+def test_borders_between_agents_cross_the_emulated_network_at_their_senders_times(monkeypatch):
+    sent, send = [], Network.send
+
+    def spy(network, route, size, payload, at):
+        sent.append((route, size, at))
+        send(network, route, size, payload, at)
+
+    monkeypatch.setattr(Network, "send", spy)
+    proto, feed = conv_stack(channels=64, side=48, layers=8)
+    with (
+        SimulatedCluster(2, device="pi4") as cluster,
+        Session(load_model(proto.SerializeToString()), cluster, make_options(2, plan="tiled")) as session,
+    ):
+        cluster.fleet.wait_until(lambda agents: not any(agent.uploading for agent in agents), 30)
+        sent.clear()
+        outputs, report = session.run(feed)
+    assert relative_error(list(outputs.values()), reference(proto, feed)) < 1e-4
+    borders = [(route, at) for route, size, at in sent if GATEWAY_SEAT not in route and size >= 4 * 64 * 48]
+    assert {route for route, _ in borders} == {(0, 1), (1, 0)}
+    assert all(report.started < at < report.started + report.seconds for _, at in borders)
