@@ -19,6 +19,9 @@ from edge_master.planning.timeline import StageTimes, first_decoded, with_overhe
 
 # The gateway's work in a round, as a multiple of its parts timed alone. Its threads take turns, and cool the caches.
 GATEWAY_MARGIN = 1.25
+# The gateway's threads spend on a task and its result at least what they would on rounding this many values. The
+# measured cost of a message is that of one send after a rest, which leaves out the round's logic and any CPU quota.
+MESSAGE_VALUES = 300_000
 # A group is made smaller for a remainder in steps of this fraction. Coarse steps keep a new plan from moving filters.
 FILTER_STEPS = 8
 
@@ -111,6 +114,7 @@ def _share_sizes(step: CodedStep, partition: LayerPartition) -> tuple[int, int, 
 
 def _round_times(step: CodedStep, shape: Shape, verify: bool, costs: Costs, load: Workload) -> _RoundTimes:
     gateway, link, layer, code, wire = costs.gateway, costs.link, step.layer, step.code, step.wire
+    message = max(gateway.message, MESSAGE_VALUES * gateway.encode["i16"])
     partition = _partition(step, shape)
     sent, returned, filters = _share_sizes(step, partition)
     macs, traffic = returned * layer.weight[0].size, filters + (8 if wire == "f32" else 12) * (sent + returned)
@@ -126,22 +130,20 @@ def _round_times(step: CodedStep, shape: Shape, verify: bool, costs: Costs, load
     mixed = None in code.plain_blocks[code.order[0]]
     decode = ((not mixed) * returned + verify * (sent + returned)) * gateway.decode[wire]
     stages = StageTimes(
-        encode=np.array(encoding) * sent * gateway.encode[wire] + gateway.message / 2,
+        encode=np.array(encoding) * sent * gateway.encode[wire] + message / 2,
         up=np.array([sent * WIRE_BYTES[wire] / min(link.up, agent.link) for agent in agents]),
         compute=np.array([load.seconds(macs, traffic, agent.speed) for agent in agents]),
         down=np.full(len(agents), returned * WIRE_BYTES[wire] / link.down),
-        decode=np.full(len(agents), decode + gateway.message / 2),
+        decode=np.full(len(agents), decode + message / 2),
     )
     seconds, results = first_decoded(stages, link, code.needed)
 
     # A spare share is not decoded, but its result or its cancellation is a message too.
-    own = float(stages.encode.sum()) + code.needed * decode + len(agents) * gateway.message / 2
+    own = float(stages.encode.sum()) + code.needed * decode + len(agents) * message / 2
     if remainder := partition.remainder:
         sizes = [part.stop - part.start for part in remainder.block]
         outputs = shape[0] * math.prod(sizes)
-        own += gateway.message + _gateway_seconds(
-            layer, math.prod(remainder.slab_shape), outputs, sizes[0], costs, load
-        )
+        own += message + _gateway_seconds(layer, math.prod(remainder.slab_shape), outputs, sizes[0], costs, load)
 
     whole = math.prod(partition.output_shape)
     after = mixed * code.needed * returned * gateway.decode[wire] * (1.5 + math.prod(code.split) / 16)
