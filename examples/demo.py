@@ -1,5 +1,6 @@
-"""Classify a photo with ResNet-50 on six agents, first all healthy and then with two of them late."""
+"""Show coded layers ignoring two late agents of six, and then the speed-up on emulated Raspberry Pis."""
 
+import argparse
 import json
 import shlex
 import subprocess
@@ -26,6 +27,15 @@ CONVOLUTIONS = 53
 CONTRACT = 1e-4
 HEALTHY = ["--model", "resnet50", "--sim", "6", "--tolerate", "2", "--plan", "every-conv"]
 LATE = [*HEALTHY, "--fault", f"0:delay={DELAY}", "--fault", f"1:delay={DELAY}"]
+EMULATED = ["--sim", "6", "--device", "pi4", "--rows", "auto", "--healthy-only", "--frames", str(FRAMES)]
+
+
+def edge_master(*arguments: str) -> bytes:
+    """Run a command with --json, and return what it prints. If it fails, so does the demo."""
+    done = subprocess.run([sys.executable, "-m", "edge_master", *arguments, "--json"], cwd=ROOT, stdout=subprocess.PIPE)
+    if done.returncode:
+        sys.exit(done.returncode)
+    return done.stdout
 
 
 def plain_output() -> np.ndarray:
@@ -39,18 +49,15 @@ def classify(flags: list[str], plain: np.ndarray) -> tuple[dict, float]:
     """The record of the frame with the median time, and the largest error of any frame."""
     print(f"$ edge-master run {PHOTO} {shlex.join(flags)}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "edge_master", "run", *[PHOTO] * FRAMES, *flags]
-        done = subprocess.run([*command, "--json", "--save-outputs", folder], cwd=ROOT, stdout=subprocess.PIPE)
-        if done.returncode:
-            sys.exit(done.returncode)
+        printed = edge_master("run", *[PHOTO] * FRAMES, *flags, "--save-outputs", folder)
         outputs = np.stack([output for path in Path(folder).iterdir() for output in np.load(path).values()])
-    records = sorted(map(json.loads, done.stdout.splitlines()), key=lambda record: record["latency_ms"])
+    records = sorted(map(json.loads, printed.splitlines()), key=lambda record: record["latency_ms"])
     return records[FRAMES // 2], float(np.abs(outputs - plain).max() / np.abs(plain).max())
 
 
-def main() -> None:
+def show_late_agents() -> None:
     plain = plain_output()
-    print(f"ResNet-50 on six agent processes. Any four of them can finish each of its {CONVOLUTIONS} convolutions.\n")
+    print(f"1. ResNet-50 on six agent processes. Any four can finish each of its {CONVOLUTIONS} coded convolutions.\n")
     runs = {"all six healthy": classify(HEALTHY, plain), f"two {DELAY} s late on every task": classify(LATE, plain)}
 
     print(f"\n{'':28}{'answer':15}{'a frame':>10}{'on agents':>11}{'error':>8}")
@@ -74,6 +81,31 @@ def main() -> None:
         f"Times are measured, the median of {FRAMES} frames. All seven processes share this machine's cores, so\n"
         "they are no speed-up figure, and the run with two agents idle can even be the quicker one."
     )
+
+
+def show_speedup(model: str) -> None:
+    print("\n2. The fastest plan, on seven emulated Pi 4 and gigabit Ethernet. It takes about half a minute.\n")
+    print(f"$ edge-master bench {shlex.join(['--model', model, *EMULATED])}", flush=True)
+    alone, cluster = json.loads(edge_master("bench", "--model", model, *EMULATED))["results"]
+    if cluster["error"] is None or not cluster["error"] <= CONTRACT:
+        sys.exit(f"emulated: the output differs from plain ONNX Runtime's by more than {CONTRACT:.0e}")
+    print(f"\n{'emulated':28}{'a frame':>10}{'speed-up':>10}{'error':>8}")
+    for name, row in (("one Pi 4 alone", alone), ("with six more as agents", cluster)):
+        print(f"{name:28}{row['p50_ms'] / 1e3:8.2f} s{row['speedup']:9.1f}×{row['error']:8.0e}")
+    print(
+        "\nThese times are emulated: the arithmetic and the messages are real, and the clock is a model of the boards\n"
+        "and their network. No real Raspberry Pi was measured; see docs/performance.md."
+    )
+    if cluster["warning"]:
+        print(f"Warning: {cluster['warning']}.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--time", default="resnet50", metavar="MODEL", help="the model of the second part")
+    model = parser.parse_args().time
+    show_late_agents()
+    show_speedup(str(Path(model).absolute()) if Path(model).is_file() else model)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import pytest
 
 from tests.support.agent_client import AgentProcess, wait_for
 from tests.support.command import COMMAND, ROOT, TWO_LATE, edge_master, forked, records
-from tests.support.models import AWKWARD, reference, relative_error
+from tests.support.models import AWKWARD, reference, relative_error, small_cnn
 
 CODED = "--model net.onnx --plan every-conv"
 
@@ -47,8 +47,11 @@ def test_resnet50_with_two_late_agents(folder):
 
 
 def test_the_demonstration(tmp_path):
-    shown = subprocess.check_output([sys.executable, ROOT / "examples/demo.py"], cwd=tmp_path, text=True)
+    (tmp_path / "small.onnx").write_bytes(small_cnn()[0].SerializeToString())
+    command = [sys.executable, ROOT / "examples/demo.py", "--time", "small.onnx"]
+    shown = subprocess.check_output(command, cwd=tmp_path, text=True)
     assert shown.count("espresso 1.00") == 2
+    assert "with six more as agents" in shown and "These times are emulated" in shown
 
 
 @pytest.mark.parametrize("objective", ["latency", "throughput"])

@@ -5,6 +5,7 @@ from edge_master.errors import OptionError
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
+from edge_master.planning.tiled import Tiler
 from edge_master.sim import emulation
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import device_names
@@ -37,10 +38,10 @@ def test_only_a_machine_that_fell_behind_gives_a_warning():
 
 
 def test_sockets_cost_each_device_by_its_own_speed_and_nothing_when_only_the_link_is_emulated(monkeypatch):
-    monkeypatch.setattr(emulation, "host_rates", lambda: (60e9, 5e9))
-    monkeypatch.setattr(emulation, "host_socket_cost", lambda: SocketCost(1, 3))
-    costs = emulation.emulate(1, "pi4,zero2w", None).socket_costs
-    assert costs == {GATEWAY_SEAT: SocketCost(2, 6), 0: SocketCost(1, 3).scaled(5 / 1.3)}
+    monkeypatch.setattr(emulation, "host_rates", lambda: (60e9, 5.6e9))
+    monkeypatch.setattr(emulation, "host_socket_cost", lambda: SocketCost(1, 2))
+    costs = emulation.emulate(1, "pi4,pi5", None).socket_costs
+    assert costs == {GATEWAY_SEAT: SocketCost(2.24, 4.48), 0: SocketCost(1, 2)}
     assert not emulation.emulate(1, None, "gbe").socket_costs
 
 
@@ -57,6 +58,7 @@ def test_borders_between_agents_cross_the_emulated_network_at_their_senders_time
         send(network, route, size, payload, at)
 
     monkeypatch.setattr(Network, "send", spy)
+    monkeypatch.setattr(Tiler, "candidates", lambda *_: [])
     proto, feed = conv_stack(channels=64, side=48, layers=8)
     with (
         SimulatedCluster(2, device="pi4") as cluster,
