@@ -4,15 +4,14 @@ Give each border to `deliver`. Whenever `awaited` is empty, run the stage's subg
 to `finish_stage`, and send what that returns.
 """
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from edge_agent import limits
-from edge_agent.protocol import Array
-from edge_agent.schedule import Padding, Rows, Schedule, Shape, Stage, StageInput
+from edge_agent.protocol import DTYPES, Array
+from edge_agent.schedule import Padding, Rows, Schedule, Stage, StageInput
 
 
 class Band:
@@ -41,23 +40,18 @@ class Band:
 
     def deliver(self, seat: int, stage: int, rows: memoryview) -> bool:
         """Take a border's bytes. Return False, and keep nothing, if it is unexpected, repeated or of the wrong size."""
-        slot, shapes = self._expected.get((seat, stage), (0, None))
-        if shapes is None or 4 * sum(sizes := [math.prod(shape) for shape in shapes]) != len(rows):
+        if (seat, stage) not in self._expected or self.schedule.border_bytes[seat, stage] != len(rows):
             return False
-        del self._expected[seat, stage]
-        offset = 0
-        for shape, size in zip(shapes, sizes, strict=True):
-            self._slots[slot] = np.ndarray(shape, "<f4", rows, offset)
-            slot, offset = slot + 1, offset + 4 * size
+        (first, types), offset = self._expected.pop((seat, stage)), 0
+        for slot, (shape, dtype) in enumerate(types, first):
+            self._slots[slot] = array = np.ndarray(shape, DTYPES[dtype], rows, offset)
+            offset += array.nbytes
         return True
 
     def stage_inputs(self) -> list[Array]:
         views = [self._views(each) for each in self.stage.inputs]
         _check_size(sum(part.nbytes for parts in views for part in parts))
-        return [
-            np.concatenate(parts, 2) if len(parts) > 1 else np.require(parts[0], requirements=("C", "A"))
-            for parts in views
-        ]
+        return list(map(_joined, self.stage.inputs, views))
 
     def finish_stage(self, outputs: Sequence[Array]) -> list[tuple[int, list[Array]]]:
         """Store the stage's outputs and move on. Return each seat to send a border to, with that border's arrays."""
@@ -77,20 +71,30 @@ class Band:
     def _views(self, each: StageInput) -> list[Array]:
         if isinstance(each, int):
             return [self._slots[each]]
-        return [_padding(*part) if isinstance(part, Padding) else self._rows(part) for part in each]
+        return [_padding(part) if isinstance(part, Padding) else self._rows(part) for part in each]
 
     def _rows(self, rows: Rows) -> Array:
         array = self._slots[rows.slot]
-        if array.ndim != 4 or array.dtype != np.float32 or rows.stop > array.shape[2]:
+        if array.ndim != 4 or array.dtype.hasobject or rows.stop > array.shape[rows.axis]:
             raise ValueError(f"the schedule takes rows up to {rows.stop} of {array.dtype} {array.shape}")
-        return array[:, :, rows.start : rows.stop]
+        return array[:, :, rows.start : rows.stop] if rows.axis == 2 else array[:, rows.start : rows.stop]
+
+
+def _joined(parts: StageInput, views: Sequence[Array]) -> Array:
+    if isinstance(parts, int) or len(parts) == 1:
+        return np.require(views[0], requirements=("C", "A"))
+    axis = next((part.axis for part in parts if isinstance(part, Rows)), 2)
+    try:
+        return np.concatenate(views, axis, casting="no")
+    except TypeError as error:
+        raise ValueError("the schedule joins rows of different types") from error
 
 
 @lru_cache(256)
-def _padding(value: float, shape: Shape) -> Array:
+def _padding(padding: Padding) -> Array:
     """The result is a view of one number, so it takes no memory."""
-    with np.errstate(over="ignore"):
-        return np.broadcast_to(np.float32(value), shape)
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(np.float64(padding.value).astype(DTYPES[padding.type.dtype]), padding.type.shape)
 
 
 def _check_size(size: int) -> None:

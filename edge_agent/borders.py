@@ -1,7 +1,7 @@
 """Borders: rows that one device sends to another between two stages of a band.
 
-A frame has dozens of exchanges, so a border is one ZeroMQ frame with a fixed header and no msgpack. Its float32 arrays
-follow the header back to back, and the receiver knows their shapes from its own schedule.
+A frame has dozens of exchanges, so a border is one ZeroMQ frame with a fixed header and no msgpack. Its arrays follow
+the header back to back, and the receiver knows their types and shapes from its own schedule.
 """
 
 import hashlib
@@ -34,12 +34,13 @@ def gateway_tag(gateway_id: str) -> bytes:
 
 def pack_border(sender: int, receiver: int, stage: int, gateway: bytes, round_: int, arrays: Sequence[Array]) -> Buffer:
     """Return the frame. Each array is copied once, straight from its place in a larger one."""
-    start = _HEADER.size // 4
-    frame = np.empty(start + sum(array.size for array in arrays), "<f4")
+    start = _HEADER.size
+    frame = np.empty(start + sum(array.nbytes for array in arrays), np.uint8)
     _HEADER.pack_into(frame.data, 0, _MARK, sender, receiver, stage, gateway, round_)
     for array in arrays:
-        frame[start : (start := start + array.size)].reshape(array.shape)[...] = array
-    return frame.data.cast("B")
+        np.ndarray(array.shape, array.dtype.newbyteorder("<"), frame, start)[...] = array
+        start += array.nbytes
+    return frame.data
 
 
 def unpack_border(frames: Sequence[Buffer]) -> Border | None:

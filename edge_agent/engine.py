@@ -11,14 +11,20 @@ from edge_agent.protocol import Array
 
 OrtSession: TypeAlias = ort.InferenceSession
 
+# A graph of this name holds the kernels that ONNX Runtime chose for a whole model. Optimising a part of it again could
+# choose others, which round differently.
+LOWERED = "fcdcc.lowered"
+
 
 def usable_cores() -> int:
     """Return the number of cores in the process's affinity mask, which ONNX Runtime's own default ignores."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def session_options(threads: int) -> ort.SessionOptions:
+def session_options(threads: int, *, lowered: bool = False) -> ort.SessionOptions:
     options = ort.SessionOptions()
+    if lowered:
+        options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.intra_op_num_threads = threads
     options.log_severity_level = 4  # failures arrive as exceptions
     # Bytes could otherwise pass for ONNX Runtime's own format, which the agent does not inspect.

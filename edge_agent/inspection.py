@@ -10,20 +10,27 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from edge_agent import limits
+from edge_agent.engine import LOWERED
 from edge_agent.protocol import is_hash
 
 _Value: TypeAlias = int | memoryview
 _Fields: TypeAlias = Mapping[str, list[_Value]]
 
 _MODEL = {7: "graph", 20: "training info", 25: "functions"}
-_GRAPH = {1: "node", 5: "initializer", 15: "sparse tensors"}
+_GRAPH = {1: "node", 2: "name", 5: "initializer", 15: "sparse tensors"}
 _NODE = {4: "op_type", 5: "attribute", 7: "domain"}
 _ATTRIBUTE = {5: "t", 10: "tensors", 6: "control flow", 11: "control flow", 22: "sparse tensors", 23: "sparse tensors"}
 _TENSOR = {1: "dims", 2: "data_type", 13: "external_data", 14: "data_location"}
 _ENTRY = {1: "key", 2: "value"}
 _FORBIDDEN = frozenset({"training info", "functions", "sparse tensors", "control flow"})
-# Before opset 21, only ONNX Runtime's own quantisers take the int16 of the i16 wire.
-_QUANTISERS = (("com.microsoft", "QuantizeLinear"), ("com.microsoft", "DequantizeLinear"))
+RUNTIME_DOMAIN = "com.microsoft"
+# The operators of that domain that agents run. Before opset 21, only these take the int16 of the i16 wire.
+WIRE_OPERATORS = frozenset({"QuantizeLinear", "DequantizeLinear"})
+# Quantisation tools write these, or ONNX Runtime lowers a quantised model to them.
+QUANTISED_OPERATORS = frozenset(
+    {"QLinearConv", "QGemm", "QLinearAdd", "QLinearMul", "QLinearSigmoid", "QLinearLeakyRelu", "QLinearSoftmax"}
+    | {"QLinearConcat", "QLinearAveragePool", "QLinearGlobalAveragePool", "NhwcMaxPool", "QuickGelu"}
+)
 _EXTERNAL = 1
 # By TensorProto.DataType. The types left out take a byte or less.
 _ITEM_BYTES = {1: 4, 4: 2, 5: 2, 6: 4, 7: 8, 8: 32, 10: 2, 11: 8, 12: 4, 13: 8, 14: 8, 15: 16, 16: 2}
@@ -37,16 +44,17 @@ class RefusalError(Exception):
 
 @dataclass(frozen=True)
 class Manifest:
-    """The weights that a subgraph needs."""
+    """The weights that a subgraph needs, and how it is to be run."""
 
     blobs: tuple[str, ...]  # their hashes, without repeats
     weight_bytes: int  # of all constant tensors, by their declared shapes
+    lowered: bool = False
 
 
 def inspect_graph(graph: bytes | memoryview) -> Manifest:
     """Return a subgraph's manifest.
 
-    Raises RefusalError unless the graph holds only standard operators, inline tensors and blobs named by hash.
+    Raises RefusalError unless the graph holds only admitted operators, inline tensors and blobs named by hash.
     """
     if len(graph) > limits.GRAPH_BYTES:
         raise RefusalError(
@@ -57,7 +65,8 @@ def inspect_graph(graph: bytes | memoryview) -> Manifest:
         raise RefusalError(_MALFORMED)
     blobs: dict[str, None] = {}
     weight_bytes = 0
-    for data, may_be_external in _tensors(_parse(_merged(model["graph"]), _GRAPH)):
+    fields = _parse(_merged(model["graph"]), _GRAPH)
+    for data, may_be_external in _tensors(fields):
         tensor = _parse(data, _TENSOR)
         weight_bytes += _declared_bytes(tensor)
         if tensor["external_data"] or any(value != 0 for value in tensor["data_location"]):
@@ -66,7 +75,13 @@ def inspect_graph(graph: bytes | memoryview) -> Manifest:
                 raise RefusalError("only initializers and Constant nodes may have external data")
             if len(blobs) > limits.GRAPH_BLOBS:
                 raise RefusalError(f"the subgraph names more than {limits.GRAPH_BLOBS} blobs")
-    return Manifest(tuple(blobs), weight_bytes)
+    return Manifest(tuple(blobs), weight_bytes, _text(fields["name"]) == LOWERED)
+
+
+def is_admitted(domain: str, op_type: str) -> bool:
+    if domain == RUNTIME_DOMAIN:
+        return op_type in WIRE_OPERATORS or op_type in QUANTISED_OPERATORS
+    return domain in ("", "ai.onnx")
 
 
 def _tensors(graph: _Fields) -> Iterator[tuple[memoryview, bool]]:
@@ -75,13 +90,15 @@ def _tensors(graph: _Fields) -> Iterator[tuple[memoryview, bool]]:
         yield _delimited(initializer), True
     for data in graph["node"]:
         node = _parse(_delimited(data), _NODE)
-        domain = _text(node["domain"])
-        if domain not in ("", "ai.onnx") and (domain, _text(node["op_type"])) not in _QUANTISERS:
-            raise RefusalError(f"the subgraph has an operator of domain {domain!r}; agents run standard operators only")
+        domain, op_type = _text(node["domain"]), _text(node["op_type"])
+        if not is_admitted(domain, op_type):
+            raise RefusalError(
+                f"the subgraph has the operator {op_type!r} of domain {domain!r}, which agents do not run"
+            )
         for item in node["attribute"]:
             attribute = _parse(_delimited(item), _ATTRIBUTE)
             if attribute["t"]:
-                yield _merged(attribute["t"]), _text(node["op_type"]) == "Constant"
+                yield _merged(attribute["t"]), op_type == "Constant"
             for tensor in attribute["tensors"]:
                 yield _delimited(tensor), False
 

@@ -115,7 +115,9 @@ class Loader:
 
     def _read_and_load(self, graph: str, data: bytes, manifest: Manifest, cost: int) -> LoadedSubgraph | None:
         blobs = {name: blob for name in manifest.blobs if (blob := self._store.read(name)) is not None}
-        return self._subgraphs.load(graph, data, blobs, cost) if len(blobs) == len(manifest.blobs) else None
+        if len(blobs) < len(manifest.blobs):
+            return None
+        return self._subgraphs.load(graph, data, blobs, cost, lowered=manifest.lowered)
 
 
 def _cost(data: bytes, manifest: Manifest) -> int:

@@ -23,6 +23,7 @@ VERSION = 1
 DEFAULT_PORT = 5580
 GATEWAY_SEAT = 0xFFFF  # Stands for the gateway among the seats of a schedule or a border.
 STRIPS = "strips"  # The key of `Status.health` by which an agent says that it runs bands.
+QUANTISED = "quantised"  # And this one, that it has the quantised operators and runs lowered subgraphs as written.
 
 Array: TypeAlias = NDArray[Any]
 Buffer: TypeAlias = bytes | memoryview
@@ -102,7 +103,7 @@ class Task:
 class BandTask:
     """Asks the agent to run a band of rows through the stages of `schedule`; see schedule.py.
 
-    Its outputs leave as borders. The agent answers once, with a Result that has no arrays or with Failed.
+    The agent answers once, with Result or Failed. The Result has arrays only if the schedule asks for them.
     """
 
     round: int

@@ -1,8 +1,8 @@
 """A schedule tells one device how to run its band of rows: which subgraphs to run, and which rows go to whom.
 
 Arrays live in numbered slots. A task's arrays fill the first ones, and each receive and each stage output takes the
-next free ones. Rows are axis 2 of a 4-D float32 array. Devices are named by their seats. docs/protocol.md gives the
-encoding. The agent needs to know nothing of the model that a schedule was made from.
+next free ones. Rows are axis 2 of a 4-D array, or axis 1 where the channels come last. Devices are named by their
+seats. docs/protocol.md gives the encoding. The agent needs to know nothing of the model that a schedule was made from.
 """
 
 import math
@@ -13,9 +13,16 @@ from typing import Any, NamedTuple, TypeAlias
 import msgpack
 
 from edge_agent import limits
-from edge_agent.protocol import GATEWAY_SEAT, ProtocolError, is_hash, read_msgpack
+from edge_agent.protocol import DTYPES, GATEWAY_SEAT, ProtocolError, is_hash, read_msgpack
 
-Shape: TypeAlias = tuple[int, ...]
+
+class ArrayType(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: str = "f4"  # A key of `protocol.DTYPES`.
+
+    @property
+    def nbytes(self) -> int:
+        return DTYPES[self.dtype].itemsize * math.prod(self.shape)
 
 
 class Rows(NamedTuple):
@@ -24,13 +31,14 @@ class Rows(NamedTuple):
     slot: int
     start: int
     stop: int
+    axis: int = 2
 
 
 class Padding(NamedTuple):
     """Rows that lie beyond the picture's edge, all of one value."""
 
     value: float
-    shape: Shape
+    type: ArrayType
 
 
 # A slot's array as it is, or these parts joined from top to bottom.
@@ -38,11 +46,11 @@ StageInput: TypeAlias = int | tuple[Rows | Padding, ...]
 
 
 class BorderIn(NamedTuple):
-    """A border that `seat` sends after its stage number `stage`. It holds arrays of these shapes."""
+    """A border that `seat` sends after its stage number `stage`. It holds arrays of these types."""
 
     seat: int
     stage: int
-    shapes: tuple[Shape, ...]
+    arrays: tuple[ArrayType, ...]
 
 
 class BorderOut(NamedTuple):
@@ -64,9 +72,10 @@ class Stage(NamedTuple):
 class Schedule:
     arrays: int  # How many come with the task.
     stages: tuple[Stage, ...]
+    returns: bool = False  # Whether the last stage's outputs are the task's result.
 
     def encode(self) -> bytes:
-        encoded: bytes = msgpack.packb((self.arrays, self.stages))
+        encoded: bytes = msgpack.packb((self.arrays, self.stages, self.returns))
         return encoded
 
     @cached_property
@@ -74,22 +83,26 @@ class Schedule:
         return tuple(dict.fromkeys(stage.graph for stage in self.stages if stage.graph))
 
     @cached_property
-    def borders(self) -> dict[tuple[int, int], tuple[int, tuple[Shape, ...]]]:
-        """For each border's (seat, stage), its first slot and its arrays' shapes."""
+    def borders(self) -> dict[tuple[int, int], tuple[int, tuple[ArrayType, ...]]]:
+        """For each border's (seat, stage), its first slot and its arrays' types."""
         borders, slot = {}, self.arrays
         for stage in self.stages:
-            for seat, sent_after, shapes in stage.receives:
-                borders[seat, sent_after] = slot, shapes
-                slot += len(shapes)
+            for seat, sent_after, arrays in stage.receives:
+                borders[seat, sent_after] = slot, arrays
+                slot += len(arrays)
             slot += stage.outputs
         return borders
+
+    @cached_property
+    def border_bytes(self) -> dict[tuple[int, int], int]:
+        return {key: sum(array.nbytes for array in arrays) for key, (_, arrays) in self.borders.items()}
 
     @cached_property
     def first_outputs(self) -> list[int]:
         """For each stage, the slot of its first output. One more entry gives the number of slots."""
         slots, slot = [], self.arrays
         for stage in self.stages:
-            slots.append(slot := slot + sum(len(border.shapes) for border in stage.receives))
+            slots.append(slot := slot + sum(len(border.arrays) for border in stage.receives))
             slot += stage.outputs
         return [*slots, slot]
 
@@ -98,7 +111,7 @@ class Schedule:
         """For each stage, the slots that no later stage uses. The last stage's outputs are kept."""
         last_use = dict.fromkeys(range(self.arrays), 0)
         for number, (stage, first) in enumerate(zip(self.stages, self.first_outputs, strict=False)):
-            received = sum(len(border.shapes) for border in stage.receives)
+            received = sum(len(border.arrays) for border in stage.receives)
             last_use |= dict.fromkeys(range(first - received, first + stage.outputs), number)
             last_use |= dict.fromkeys((*_slots_read(stage), *_slots_sent(stage)), number)
         freed: list[list[int]] = [[] for _ in self.stages]
@@ -111,14 +124,15 @@ class Schedule:
 def parse_schedule(data: bytes) -> Schedule:
     """Parse untrusted bytes, or raise ProtocolError. In the result, every slot is filled before it is read."""
     try:
-        arrays, stages = _list(read_msgpack(data, limits.STAGES, 0))
-        schedule = Schedule(_count(arrays, limits.MESSAGE_ARRAYS), tuple(map(_stage, _list(stages, limits.STAGES))))
+        arrays, stages, returns = _list(read_msgpack(data, limits.STAGES, 0))
+        stages = tuple(map(_stage, _list(stages, limits.STAGES)))
+        schedule = Schedule(_count(arrays, limits.MESSAGE_ARRAYS), stages, returns is True)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise ProtocolError("the schedule is malformed") from error
     receives = [border for stage in schedule.stages for border in stage.receives]
     if not schedule.stages or len(receives) != len(schedule.borders):
         raise ProtocolError("the schedule has no stage, or names one border twice")
-    if sum(4 * math.prod(shape) for border in receives for shape in border.shapes) > limits.BAND_BYTES:
+    if sum(array.nbytes for border in receives for array in border.arrays) > limits.BAND_BYTES:
         raise ProtocolError(f"the schedule's borders are past the limit of {limits.BAND_BYTES // limits.MIB} MiB")
     if schedule.first_outputs[-1] > limits.SLOTS:
         raise ProtocolError(f"the schedule has more than {limits.SLOTS} slots")
@@ -143,8 +157,8 @@ def _stage(item: Any) -> Stage:
         raise ValueError
     return Stage(
         tuple(
-            BorderIn(_count(seat, GATEWAY_SEAT), _count(stage, limits.STAGES), tuple(map(_shape, _list(shapes))))
-            for seat, stage, shapes in map(_list, _list(receives))
+            BorderIn(_count(seat, GATEWAY_SEAT), _count(stage, limits.STAGES), tuple(map(_type, _list(arrays))))
+            for seat, stage, arrays in map(_list, _list(receives))
         ),
         graph,
         tuple(_count(each) if type(each) is int else tuple(map(_part, _list(each, least=1))) for each in _list(inputs)),
@@ -158,23 +172,24 @@ def _stage(item: Any) -> Stage:
 
 def _part(item: Any) -> Rows | Padding:
     match item:
-        case (float(value), shape):
-            return Padding(value, _shape(shape))
+        case (float(value), array):
+            return Padding(value, _type(array))
     return _rows(item)
 
 
 def _rows(item: Any) -> Rows:
     rows = Rows(*map(_count, _list(item)))
-    if rows.start >= rows.stop:
+    if rows.start >= rows.stop or rows.axis not in (1, 2):
         raise ValueError
     return rows
 
 
-def _shape(item: Any) -> Shape:
-    shape = tuple(map(_count, _list(item)))
-    if len(shape) != 4 or not 0 < 4 * math.prod(shape) <= limits.MESSAGE_BYTES:
+def _type(item: Any) -> ArrayType:
+    shape, dtype = _list(item)
+    array = ArrayType(tuple(map(_count, _list(shape))), dtype)
+    if len(array.shape) != 4 or dtype not in DTYPES or not 0 < array.nbytes <= limits.MESSAGE_BYTES:
         raise ValueError
-    return shape
+    return array
 
 
 def _list(item: Any, most: int = limits.STAGE_ITEMS, least: int = 0) -> tuple[Any, ...]:

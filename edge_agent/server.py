@@ -192,6 +192,7 @@ class Agent:
             "loaded_bytes": self._subgraphs.loaded_bytes,
             "gateways": len(self._connections),
             protocol.STRIPS: 1,
+            protocol.QUANTISED: 1,
         }
 
     def _stop(self, *_: object) -> None:
@@ -398,7 +399,7 @@ class Agent:
             else:
                 if not band.done:
                     return
-                outcome = ()
+                outcome = outcome if band.schedule.returns else ()
         connection.tasks.remove(held)
         if held.options.terminate:
             connection.send(Failed(task.round, task.share, FailureCause.CANCELLED))

@@ -56,6 +56,9 @@ class MadeUpProfiler:
         self._link, self._fleet = link, fleet
         self.plans = 0
 
+    def pace_sends(self):
+        """Leave the sends unpaced."""
+
     def measure(self, agent_indices, unsteady=(), **_):
         self.plans += 1
         speed, wires = Speed(1e9, 1e10), {"f32": 1e-9, "i16": 1e-9}

@@ -25,16 +25,18 @@ def export(
     from edge_master.execution.program import agent_graphs
     from edge_master.graph.subgraph import save
     from edge_master.planning.describe import describe
+    from edge_master.planning.plan import planned_form
 
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")
     made = make_dry_run(model, cluster_flags, plan_flags, shape)
     out.mkdir(parents=True, exist_ok=True)
     records, count = describe(made.model, made.plan), 0
+    form = planned_form(made.model, made.shapes, made.plan.lowered)
     for record, step in zip(records, made.plan.steps, strict=True):
         stem = f"step{record['step']:03d}-{re.sub(r'[^A-Za-z0-9]+', '_', record['name'])[:60].strip('_')}"
         record["files"] = {}
-        for agent_index, graphs in sorted(agent_graphs(made.model, made.shapes, step).items()):
+        for agent_index, graphs in sorted(agent_graphs(*form, step).items()):
             suffixes = [f"-stage{number:03d}" for number in range(len(graphs))] if len(graphs) > 1 else [""]
             names = [f"agent{agent_index}-{stem}{suffix}.onnx" for suffix in suffixes]
             record["files"][agent_index] = names[0]

@@ -328,8 +328,8 @@ class Dispatcher:
             return
         if task.round.events is None:
             task.round.arrivals.append(Arrival(agent.index, task.share, result, now))
-        elif result is None:
-            task.round.events.put(Arrival(agent.index, task.share, None, now))
+        elif result is None or result.arrays:
+            task.round.events.put(Arrival(agent.index, task.share, result, now))
 
     def _send(self, agent: RemoteAgent, buffers: list[Buffer], now: float) -> bool:
         sent = not self.closed and self._transport.send(agent.index, buffers)

@@ -16,7 +16,10 @@ from edge_master.graph.subgraph import Subgraph, cut
 class LocalGraph:
     """A subgraph that runs on the gateway. It is built and opened on first use, as most fallbacks are never used."""
 
-    def __init__(self, build: Callable[[], Subgraph], clock: Clock, *, convolves: bool = True) -> None:
+    def __init__(
+        self, build: Callable[[], Subgraph], clock: Clock, *, convolves: bool = True, one_thread: bool = False
+    ) -> None:
+        self._threads = 1 if one_thread else clock.threads
         self._build = build
         self._convolves = convolves
         self._clock = clock
@@ -30,8 +33,9 @@ class LocalGraph:
             if self._session is None:
                 graph = self._build()
                 self.inputs, self.outputs = graph.inputs, graph.outputs
-                options = session_options(self._clock.threads)
-                if not self._convolves:  # changing to the blocked layout and back would double the time of pooling
+                options = session_options(self._threads, lowered=graph.lowered)
+                # Changing to the blocked layout and back would double the time of pooling.
+                if not self._convolves and not graph.lowered:
                     options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
                 try:
                     self._session = open_session(graph.onnx, graph.blobs, options)

@@ -56,7 +56,7 @@ class Arrival(NamedTuple):
     at: float
 
 
-# What a round of strips hears: a border, or the end of a band that failed or was lost.
+# What a round of strips hears: a border, or the end of a band that failed, was lost or returned arrays.
 BandEvent: TypeAlias = Arrival | Border
 
 

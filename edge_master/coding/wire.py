@@ -21,7 +21,7 @@ class NotFinite(WrongResult):
 
 
 def to_wire(x: Array, wire: Wire) -> tuple[Array, ...]:
-    """Return the arrays that carry `x`, a float32 (batch, channels, height, width) array or view."""
+    """Return the arrays that carry `x`, which may be a view. For "i16" it is float32, with its channels first."""
     if wire == "f32":
         return (np.ascontiguousarray(x),)
     out = np.empty(x.shape, np.int16)
@@ -45,6 +45,10 @@ def quantise_into(x: Array, out: Array) -> Array:
 
 def from_wire(arrays: Sequence[Array], wire: Wire, out: Array) -> None:
     """Fill `out` from an agent's arrays, or raise WrongResult and leave it as it is."""
+    if out.dtype != np.float32:
+        check_result(arrays, [(out.dtype, out.shape)])
+        out[...] = arrays[0]
+        return
     with quiet():
         check_tensor(arrays, wire, out.shape)
         place(ScaledTensor(*arrays), OutputBlock(out, None))

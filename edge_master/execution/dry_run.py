@@ -42,6 +42,7 @@ def dry_run(
     shapes = model.shapes(input_shapes)
     with open_cluster() as cluster:
         fleet = cluster.fleet
+        cluster.warn_about(model)
         fleet.wait_for_agents()
         feed = blank_feed(model, input_shapes)
         alone = time_graph(whole_model(model, fleet.clock), feed, fleet.clock) if model.nodes else 0

@@ -6,6 +6,7 @@ from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.roster import Roster
 from edge_master.cluster.transport import Transport
+from edge_master.graph.model import Model
 from edge_master.profiling.profiler import Profiler
 
 
@@ -29,6 +30,9 @@ class ClusterHandle:
         if any(agent.status for agent in self.fleet.snapshot()):
             return []
         return ["no agent ever answered: the gateway ran every frame alone"]
+
+    def warn_about(self, model: Model) -> None:
+        """Log what the user must know about this model's times on this cluster. Measured times need no warning."""
 
     def close(self) -> None:
         self.fleet.close()

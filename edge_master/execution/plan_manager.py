@@ -86,9 +86,10 @@ class AdaptivePlanManager:
         whole_model: LocalGraph,
         profiler: Profiler,
         memory_fraction: Callable[[], float],
+        handling: float = 0.0,
     ) -> None:
         self._model, self._context, self._whole_model, self._profiler = model, context, whole_model, profiler
-        self._memory_fraction = memory_fraction
+        self._memory_fraction, self._handling = memory_fraction, handling
         self._forced = context.options.plan == "tiled"
         self._lock = threading.Lock()
         self._first_plan_lock = threading.Lock()
@@ -201,7 +202,7 @@ class AdaptivePlanManager:
                 afresh = reason is ReplanReason.SLOWER_THAN_PLANNED
                 retry = afresh or reason is ReplanReason.UNMEASURED_AGENT
                 costs = self._profiler.measure(cluster.usable, cluster.unsteady, retry=retry, afresh=afresh)
-                costs = _with_memory_fraction(costs, cluster.memory_fraction)
+                costs = replace(_with_memory_fraction(costs, cluster.memory_fraction), handling=self._handling)
                 costs = costs if self._context.policy.uses_strips else replace(costs, linked=frozenset())
                 ranked = self._ranked_plans(entry, costs)
                 program = entry.program if ranked is history.ranked else self._deployed_program(entry, ranked[0])

@@ -14,13 +14,24 @@ from edge_master.execution.context import SessionContext
 from edge_master.execution.report import GATEWAY_STEPS, FrameReport, Span
 from edge_master.execution.steps.coded import CodedExecutor, make_codec, share_graphs
 from edge_master.execution.steps.local import LocalExecutor
-from edge_master.execution.steps.strips import StripExecutor, stage_graphs
+from edge_master.execution.steps.strips import StripExecutor
 from edge_master.execution.steps.tiled import TiledExecutor, agent_tiles
 from edge_master.execution.steps.whole import WholeExecutor, whole_graphs
 from edge_master.execution.values import Values
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import Subgraph
-from edge_master.planning.plan import GATEWAY, CodedStep, LocalStep, Plan, Step, StripStep, TiledStep, WholeStep, title
+from edge_master.planning.plan import (
+    GATEWAY,
+    CodedStep,
+    LocalStep,
+    Plan,
+    Step,
+    StripStep,
+    TiledStep,
+    WholeStep,
+    planned_form,
+    title,
+)
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +60,7 @@ class Program:
         self, model: Model, shapes: Mapping[str, Shape], plan: Plan, context: SessionContext, whole_model: LocalGraph
     ) -> None:
         self.plan = plan
+        model, shapes = planned_form(model, shapes, plan.lowered)
         self.agent_indices = plan.agent_indices
         self._context = context
         self._executors = [_executor(model, shapes, step, context, whole_model) for step in plan.steps if step.nodes]
@@ -153,6 +165,6 @@ def agent_graphs(model: Model, shapes: Mapping[str, Shape], step: Step) -> dict[
         case TiledStep(agent_indices=indices):
             return {indices[share]: [tile.subgraph] for share, tile in agent_tiles(model, shapes, step).items()}
         case StripStep(agent_indices=indices):
-            return dict.fromkeys((index for index in indices if index != GATEWAY), stage_graphs(step))
+            return dict.fromkeys((index for index in indices if index != GATEWAY), step.staged.subgraphs())
         case WholeStep():
             return {index: [graph] for index, graph in whole_graphs(model, step).items()}

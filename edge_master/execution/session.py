@@ -32,7 +32,8 @@ class Session:
     """Every command and `InferenceSession` run their frames through this class.
 
     Any number of threads may call `run` at once, and `concurrency` of them make progress. `memory_fraction` returns the
-    part of each agent's memory that this model may plan with, which may change between frames.
+    part of each agent's memory that this model may plan with, which may change between frames. `handling` is as
+    in `Costs`.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Session:
         options: Options,
         *,
         memory_fraction: Callable[[], float] = lambda: 1.0,
+        handling: float = 0.0,
         policy: StragglerPolicy | None = None,
     ) -> None:
         fleet = cluster.fleet
@@ -50,18 +52,20 @@ class Session:
         self.model, self.options = model, options
         # A second frame keeps the agents busy while the gateway works on the first. Throughput fills every queue.
         self.concurrency = 2 * len(fleet.addresses) + 2 if options.objective == "throughput" else 2
+        self.devices = len(fleet.addresses) + 1
         self._slots = threading.BoundedSemaphore(self.concurrency)
         self._context = SessionContext(fleet, options, policy or StragglerPolicy())
         self._whole_model = whole_model(model, fleet.clock)
         self._macs = lru_cache(32)(self._count_macs)
         self._warned_at: dict[str, float] = {}
         self._closed = False
+        cluster.warn_about(model)
         if options.plan != "local":
             fleet.wait_for_agents()
         self._plans: FixedPlanManager | AdaptivePlanManager
         if options.measured:
             self._plans = AdaptivePlanManager(
-                model, self._context, self._whole_model, cluster.profiler, memory_fraction
+                model, self._context, self._whole_model, cluster.profiler, memory_fraction, handling
             )
         else:
             self._plans = FixedPlanManager(model, self._context, self._whole_model, cluster.profiler)

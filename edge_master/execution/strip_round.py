@@ -5,7 +5,6 @@ asks every agent how far it has come, and `find_culprits` follows the answers to
 """
 
 import logging
-import math
 import statistics
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
@@ -19,6 +18,7 @@ from edge_master.cluster.local import LocalGraph
 from edge_master.execution.context import SessionContext, UnsuitableFrame
 from edge_master.execution.report import GATEWAY_WORKER, FrameReport, Span, SpanOutcome
 from edge_master.planning.bands import Deal
+from edge_master.planning.plan import GATEWAY
 
 log = logging.getLogger(__name__)
 
@@ -38,18 +38,31 @@ class DealtBands:
     def __init__(self, deal: Deal, digests: Sequence[str], predicted: float) -> None:
         layout = deal.layout
         self.own = deal.schedule(deal.gateway, digests)
-        self.border_bytes = {key: 4 * sum(map(math.prod, shapes)) for key, (_, shapes) in self.own.borders.items()}
         agents = [(position, index) for position, index in enumerate(layout.devices) if position != deal.gateway]
         self.schedules = {index: deal.schedule(position, digests).encode() for position, index in agents}
-        self.crops = {
-            index: [
-                (..., slice(*rows), slice(None)) if rows else (...,) for rows in deal.rows[position].inputs.values()
-            ]
-            for position, index in agents
+        self._crops = {
+            index: [deal.staged.crop(*item) for item in deal.rows[at].inputs.items()] for at, index in agents
         }
+        self.tail = tail = deal.staged.tail
+        self.tail_rows = {index: deal.tail_rows(position) for position, index in enumerate(layout.devices)}
+        self._indices = {index: tail.indices(rows) if tail else [] for index, rows in self.tail_rows.items()}
         self.remote_fraction = 1 - layout.sizes[deal.gateway] / sum(layout.sizes)
         self._predicted = predicted
         self._recent: deque[tuple[float, float]] = deque(maxlen=9)  # Each round's time, and its longest wait.
+
+    def arrays(self, index: int, inputs: Sequence[Array]) -> tuple[Array, ...]:
+        """Return the arrays of one device's band."""
+        if index != GATEWAY:
+            inputs = [x[crop] if crop else x for x, crop in zip(inputs, self._crops[index], strict=True)]
+        return *inputs, *self._indices[index]
+
+    def outputs(self, own: Sequence[Array], results: Mapping[int, Sequence[Array]]) -> Sequence[Array]:
+        """Return the stages' outputs and then the tail's, given the gateway's last arrays and the agents' results."""
+        if self.tail is None:
+            return own
+        joined = len(own) - self.tail.result_count
+        parts = [(arrays, self.tail_rows[index]) for index, arrays in {GATEWAY: own[joined:], **results}.items()]
+        return [*own[:joined], *self.tail.merge(parts)]
 
     def record(self, seconds: float, longest_wait: float) -> None:
         self._recent.append((seconds, longest_wait))
@@ -99,6 +112,7 @@ class StripRound:
         self._team = tuple(bands.schedules)
         self._timeouts = bands.timeouts()
         self._longest_wait = 0.0
+        self._results: dict[int, Sequence[Array]] = {}  # Of the tail, by agent index.
         self.culprits: set[int] = set()
 
     def run(self, inputs: Sequence[Array]) -> Sequence[Array] | None:
@@ -106,7 +120,7 @@ class StripRound:
         start, outputs = self._clock.now(), None
         try:
             if self._submit(inputs):
-                outputs = self._run_own_band(Band(self._bands.own, inputs))
+                outputs = self._run_own_band(Band(self._bands.own, self._bands.arrays(GATEWAY, inputs)))
         except (OversizeError, ValueError) as error:
             raise UnsuitableFrame(f"{self._name} cannot run in strips: {error}") from error
         finally:
@@ -123,15 +137,10 @@ class StripRound:
         """Send every band or none, so that two frames never each hold a part of the agents' queues."""
         bands, fleet = self._bands, self._fleet
         tasks = {
-            index: BandTask(
-                self._handle.number,
-                0,
-                schedule,
-                tuple(x[crop] for x, crop in zip(inputs, bands.crops[index], strict=True)),
-            )
+            index: BandTask(self._handle.number, 0, schedule, bands.arrays(index, inputs))
             for index, schedule in bands.schedules.items()
         }
-        self.culprits = fleet.submit_bands(self._handle, tasks, bands.border_bytes, self._timeouts.round)
+        self.culprits = fleet.submit_bands(self._handle, tasks, bands.own.border_bytes, self._timeouts.round)
         return not self.culprits
 
     def _run_own_band(self, band: Band) -> Sequence[Array] | None:
@@ -142,17 +151,23 @@ class StripRound:
             for seat, rows in band.finish_stage(outputs):
                 self._fleet.send_border(self._handle, seat, band.position - 1, rows)
             if band.done:
-                return outputs
+                return self._bands.outputs(outputs, self._results)
         return None
+
+    def _awaited(self, band: Band) -> list[int]:
+        """Return the agents that the next stage waits for. The last one needs their results of the tail too."""
+        if band.stage.graph or self._bands.tail is None:
+            return band.awaited()
+        return sorted({*band.awaited(), *(index for index in self._team if index not in self._results)})
 
     def _await_borders(self, band: Band) -> bool:
         """Return True when the next stage has its borders, or False when an agent has been found to hold it up."""
-        if not band.awaited():
+        if not self._awaited(band):
             return True
         start = self._clock.now()
         if not self._receive(band, self._context.policy.deadline(start + self._timeouts.border)):
             self._investigate(band)
-        if band.awaited() or (self.culprits and band.stage.graph):
+        if self._awaited(band) or (self.culprits and band.stage.graph):
             return False
         # An agent whose Result was lost after it had sent its last rows has held up nothing.
         self.culprits.clear()
@@ -165,11 +180,19 @@ class StripRound:
             for event in events:
                 if isinstance(event, Border):
                     band.deliver(event.sender, event.stage, event.rows)
-                else:
+                elif event.result is None or not self._accept(event.agent_index, event.result.arrays):
                     self.culprits.add(event.agent_index)
-            if self.culprits or not band.awaited():
+            if self.culprits or not self._awaited(band):
                 return True
         return False
+
+    def _accept(self, index: int, arrays: Sequence[Array]) -> bool:
+        tail = self._bands.tail
+        if tail is None or not tail.fits(arrays, self._bands.tail_rows[index]):
+            self._fleet.reject_result(index, "its band's result has the wrong types or shapes", quarantine=True)
+            return False
+        self._results[index] = arrays
+        return True
 
     def _investigate(self, band: Band) -> None:
         """Ask the agents for their progress again and again, until the borders come or there are culprits."""
@@ -185,7 +208,7 @@ class StripRound:
             expired = now - handle.opened_at > timeouts.round
             if now - asked_at > 2 * timeouts.answer and not expired:
                 continue  # The gateway was held up itself, so the answers may be waiting unread.
-            own = Progress(handle.number, band.position, tuple(band.awaited()))
+            own = Progress(handle.number, band.position, tuple(self._awaited(band)))
             if (answers := {**self._fleet.answers(handle, self._team), GATEWAY_SEAT: own}) != earlier:
                 earlier, moved_at = answers, asked_at
             self.culprits = find_culprits(

@@ -8,13 +8,13 @@ import onnx
 from numpy.typing import ArrayLike, DTypeLike
 from onnx import helper, numpy_helper
 
+from edge_agent.inspection import RUNTIME_DOMAIN
 from edge_master.coding.types import Array
 from edge_master.graph.nodes import standard_opset
 
 IR_VERSION = 10
 
 _TO_THE_END = np.iinfo(np.int64).max
-_RUNTIME_DOMAIN = "com.microsoft"
 
 
 def new_header(opset: int) -> onnx.ModelProto:
@@ -112,8 +112,13 @@ class GraphBuilder:
             lists["steps"] = steps
         return self._add_with_lists("Slice", x, 10, output, lists)
 
-    def pad(self, x: str, pads: Sequence[int], *, output: str = "") -> str:
-        """Add zero padding. `pads` has the amount before each axis, and then the amount after each."""
+    def pad(self, x: str, pads: Sequence[int], *, value: str = "", output: str = "") -> str:
+        """Add padding. `pads` has the amount before each axis, and then the amount after each.
+
+        From opset 11, `value` may name what it is filled with, in place of zero.
+        """
+        if value:
+            return self.add("Pad", x, self.constant(pads, np.int64), value, output=output)
         return self._add_with_lists("Pad", x, 11, output, {"pads": pads})
 
     def unsqueeze(self, x: str, axes: Sequence[int], *, output: str = "") -> str:
@@ -171,7 +176,7 @@ class GraphBuilder:
     @property
     def _i16_domain(self) -> str:
         # The standard quantisers take int16 from opset 21. ONNX Runtime's own take it in a graph of any opset.
-        return "" if self.opset >= 21 else _RUNTIME_DOMAIN
+        return "" if self.opset >= 21 else RUNTIME_DOMAIN
 
     def _add_with_lists(
         self, op_type: str, x: str, since: int, output: str, lists: dict[str, Any], **attributes: Any

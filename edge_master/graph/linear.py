@@ -16,7 +16,8 @@ from edge_master.graph.nodes import attribute, is_standard, optional_input
 class Obstacle(Enum):
     """Why a convolution or dense layer cannot be coded. Each value is the text for users, with {} for a detail."""
 
-    QUANTISED = "it is quantised"
+    QUANTISED = "it is quantised, and a code would not keep its rounding"
+    DYNAMIC = "it is quantised dynamically, by a scale that depends on the whole tensor"
     QUANTISED_LATER = "its result is quantised later, where the smallest difference could change the rounding"
     FUSED = "it is fused with another operator"
     TRANSPOSED = "it is a transposed convolution"
@@ -48,8 +49,10 @@ _NEVER_CODED = {
     "ConvTranspose": Obstacle.TRANSPOSED,
     "DeformConv": Obstacle.DEFORMABLE,
     **dict.fromkeys(("FusedConv", "FusedGemm", "FusedMatMul"), Obstacle.FUSED),
-    **dict.fromkeys(("QLinearConv", "ConvInteger", "QGemm", "QLinearMatMul", "MatMulInteger"), Obstacle.QUANTISED),
-    **dict.fromkeys(("MatMulIntegerToFloat", "DynamicQuantizeMatMul", "MatMulNBits"), Obstacle.QUANTISED),
+    **dict.fromkeys(("QLinearConv", "QGemm", "QLinearMatMul", "MatMulNBits"), Obstacle.QUANTISED),
+    **dict.fromkeys(
+        ("ConvInteger", "MatMulInteger", "MatMulIntegerToFloat", "DynamicQuantizeMatMul"), Obstacle.DYNAMIC
+    ),
 }
 
 

@@ -14,12 +14,14 @@ from onnx import helper
 from edge_agent.engine import open_session, session_options
 from edge_master.errors import ModelError, one_line
 from edge_master.graph.analysis import analysis_session, shape_equivalent, untyped
+from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.model import Metadata, Model, ValueSpec
 from edge_master.graph.nodes import nested, results
 from edge_master.graph.normalise import (
     RawGraph,
     fold_batch_norms,
     fold_constants,
+    fold_dequantised_weights,
     foldable,
     inline_functions,
     lift_constants,
@@ -53,6 +55,18 @@ def load_model(source: str | os.PathLike[str] | bytes) -> Model:
         raise ModelError(f"cannot load {label}: it does not fit in this machine's memory") from error
     except Exception as error:  # a malformed graph can fail anywhere in onnx or ONNX Runtime, with any type of error
         raise ModelError(f"cannot load {label}: ONNX Runtime cannot run it: {one_line(error)}") from error
+
+
+def load_lowered(data: bytes) -> Model:
+    """Load a model that ONNX Runtime has optimised, with every one of its kernels kept. See lowering.py."""
+    return _normalise("model", *_read(data), lowered=True)
+
+
+def rebuilt(model: Model, builder: GraphBuilder, declared: onnx.GraphProto) -> Model:
+    """Return a model of the builder's nodes, which may read `model`'s weights, with these inputs and outputs."""
+    header = onnx.ModelProto(graph=declared)
+    header.MergeFrom(builder.header)
+    return _normalise(model.name, RawGraph(header, builder.nodes, {**model.weights, **builder.constants}), model.meta)
 
 
 def _read(origin: Path | bytes) -> tuple[RawGraph, Metadata]:
@@ -160,7 +174,7 @@ def _bare_copies(nodes: Iterable[onnx.NodeProto]) -> list[onnx.NodeProto]:
     return copies
 
 
-def _normalise(name: str, raw: RawGraph, meta: Metadata) -> Model:
+def _normalise(name: str, raw: RawGraph, meta: Metadata, *, lowered: bool = False) -> Model:
     raw = prune(raw)
     declared = raw.header.graph
     everything = dict.fromkeys([*results(raw.nodes), *raw.outputs])
@@ -174,7 +188,7 @@ def _normalise(name: str, raw: RawGraph, meta: Metadata) -> Model:
         values[value] for node in foldable(raw, values) if node.op_type != "Identity" for value in node.output if value
     ]
     _check_size(sum(map(_known_bytes, constants)))
-    raw = fold_batch_norms(fold_constants(raw, values))
+    raw = fold_dequantised_weights(raw) if lowered else fold_batch_norms(fold_constants(raw, values))
 
     # What users see of the outputs is a blend of what the file declares and what ONNX Runtime infers.
     session = analysis_session(
@@ -192,6 +206,7 @@ def _normalise(name: str, raw: RawGraph, meta: Metadata) -> Model:
         meta=meta,
         values={value: values[value] for value in inputs + results(raw.nodes)},
         header=raw.header,
+        lowered=lowered,
     )
 
 

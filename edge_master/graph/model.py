@@ -20,6 +20,7 @@ from edge_master.errors import InputError, one_line
 from edge_master.graph.analysis import analysis_session, shape_equivalent, untyped, with_graph
 from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.index import GraphIndex
+from edge_master.graph.layouts import Layout, find_layouts
 from edge_master.graph.nodes import attribute, is_standard, nested, results, standard_opset
 
 NOMINAL_SIDE = 224
@@ -95,6 +96,7 @@ class Model:
     meta: Metadata = field(repr=False)
     values: Mapping[str, ValueSpec] = field(repr=False)  # every input and every node's results
     header: onnx.ModelProto = field(repr=False)  # versions, opsets, functions, and the inputs as declared
+    lowered: bool = False  # Its nodes are ONNX Runtime's own kernels, to be run as written. See lowering.py.
 
     @cached_property
     def digest(self) -> str:
@@ -114,12 +116,38 @@ class Model:
     def opset(self) -> int:
         return standard_opset(self.header)
 
+    @cached_property
+    def quantised(self) -> bool:
+        """Whether some of its activations are rounded to a fixed grid, as static quantisation has them."""
+        rounding = (index for index, node in enumerate(self.nodes) if node.op_type in ("QuantizeLinear", "QLinearConv"))
+        return any(map(self.reads, rounding))
+
     def builder(self) -> GraphBuilder:
         """Return an empty builder in the model's opsets, whose fresh names avoid all of the model's."""
         return GraphBuilder(self.header, self._names)
 
     def dtype(self, name: str) -> np.dtype[Any] | None:
         return self.weights[name].dtype if name in self.weights else self.values[name].dtype
+
+    def nbytes(self, name: str, shapes: Mapping[str, Shape]) -> int:
+        return np.dtype(self.dtype(name)).itemsize * math.prod(shapes[name])
+
+    def layout(self, name: str) -> Layout:
+        return self._layouts.get(name, Layout.CHANNELS_FIRST)
+
+    def row_axis(self, name: str) -> int:
+        """Return the axis of a 4-D value's rows. Its columns are on the next."""
+        return 1 if self.layout(name) is Layout.CHANNELS_LAST else 2
+
+    def map_shape(self, name: str, shapes: Mapping[str, Shape]) -> Shape:
+        """Return a value's shape with its channels first, whatever its layout. It is empty if that is not known."""
+        shape = shapes.get(name, ())
+        return (shape[0], shape[3], *shape[1:3]) if len(shape) == 4 and self.row_axis(name) == 1 else shape
+
+    def is_separable(self, index: int) -> bool:
+        """Return whether the node may run in another session than the nodes around it."""
+        fused = not self.lowered and (index in self.index.before_rounding or self.index.reads_dequantised(index))
+        return not fused and self.can_cut(index) and self.can_cut(index + 1)
 
     def reads(self, index: int) -> tuple[str, ...]:
         """Return the values other than weights that a node reads, including those that its bodies capture."""
@@ -169,6 +197,10 @@ class Model:
         return frozenset([*self.values, *self.weights, *results(nested(self.nodes))])
 
     @cached_property
+    def _layouts(self) -> Mapping[str, Layout]:
+        return find_layouts(self.index, {name for name, spec in self.values.items() if len(spec.shape) == 4})
+
+    @cached_property
     def _reads(self) -> list[tuple[str, ...]]:
         return [tuple(name for name in names if name not in self.weights) for names in self.index.needs]
 
@@ -176,7 +208,7 @@ class Model:
     def _cuttable(self) -> list[bool]:
         # ONNX Runtime fuses a quantised region into integer operators, and would round otherwise if it were split.
         change = [0] * (len(self.nodes) + 1)
-        exact = self.index.before_rounding
+        exact = frozenset() if self.lowered else self.index.before_rounding
         for name, producer in self.index.producers.items():
             portable = self.values[name].portable
             if tied := [reader for reader in self.index.readers(name) if not portable or reader in exact]:

@@ -30,11 +30,10 @@ from edge_master.graph.nodes import (
 )
 from edge_master.graph.tensors import to_array
 
-# Folding DequantizeLinear would hide a quantised layer from ONNX Runtime. The others may differ on each run.
-NEVER_FOLDED = frozenset(
-    {"DequantizeLinear", "Dropout", "Bernoulli", "Multinomial"}
-    | {"RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
+RANDOM = frozenset(
+    {"Dropout", "Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
 )
+NEVER_FOLDED = RANDOM | {"DequantizeLinear"}  # Folding that would hide a quantised layer from ONNX Runtime.
 _LITERALS = {"float": np.float32, "int": np.int64, "string": object}
 
 
@@ -98,7 +97,24 @@ def foldable(raw: RawGraph, values: Mapping[str, ValueSpec]) -> list[onnx.NodePr
 
 def fold_constants(raw: RawGraph, values: Mapping[str, ValueSpec]) -> RawGraph:
     """Run the foldable nodes once, and keep their results as weights."""
-    folded = foldable(raw, values)
+    return _fold(raw, foldable(raw, values))
+
+
+def fold_dequantised_weights(raw: RawGraph) -> RawGraph:
+    """In a lowered graph, turn the weights that are dequantised on every run into float ones.
+
+    Those of a matrix product are left, as it would pack a constant and then sum in another order.
+    """
+
+    def folds(node: onnx.NodeProto) -> bool:
+        readers = (raw.nodes[position].op_type for position in raw.index.readers(node.output[0]))
+        constant = node.op_type == "DequantizeLinear" and all(name in raw.weights for name in needs(node))
+        return constant and not any("MatMul" in reader or "Gemm" in reader for reader in readers)
+
+    return _fold(raw, list(filter(folds, raw.nodes)))
+
+
+def _fold(raw: RawGraph, folded: list[onnx.NodeProto]) -> RawGraph:
     if not folded:
         return raw
     made = set(results(folded))

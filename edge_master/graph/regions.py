@@ -1,7 +1,7 @@
 """The geometry of tiles: which regions of earlier values a tile of a node's output needs.
 
 A stretch is nodes[first..last], of which only the output of nodes[last] is needed elsewhere. A region is a half-open
-rectangle of a (batch, channels, height, width) value, with all its channels and the whole batch.
+rectangle of a 4-D value, with all its channels and the whole batch.
 """
 
 from collections.abc import Iterator, Mapping
@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from edge_master.coding.types import Array, Shape
+from edge_master.graph.exactness import is_exact_anywhere
 from edge_master.graph.footprints import Footprint, find_footprint, has_unreliable_shape
 from edge_master.graph.model import Model
 
@@ -25,9 +26,9 @@ class Region(NamedTuple):
     left: int
     right: int
 
-    def of(self, array: Array) -> Array:
+    def of(self, array: Array, row_axis: int = 2) -> Array:
         """Return a view of this region of a 4-D array."""
-        return array[:, :, self.top : self.bottom, self.left : self.right]
+        return array[(slice(None),) * row_axis + (slice(self.top, self.bottom), slice(self.left, self.right))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +113,12 @@ def _analyse_nodes(model: Model, shapes: Mapping[str, Shape]) -> list[TileableNo
 
 def _analyse_node(model: Model, index: int, shapes: Mapping[str, Shape]) -> TileableNode | None:
     footprint = find_footprint(model, index, shapes)
-    if footprint is None:
+    if footprint is None or not is_exact_anywhere(model, index, shapes):
         return None
     outputs = tuple(filter(None, model.nodes[index].output))
     return TileableNode(
         footprint,
-        highest={name: np.repeat(shapes[name][2:], 2) - _IS_START for name in model.reads(index)},
+        highest={name: np.repeat(model.map_shape(name, shapes)[2:], 2) - _IS_START for name in model.reads(index)},
         outputs=outputs,
         needed_until=tuple(map(model.index.last_use, outputs)),
     )

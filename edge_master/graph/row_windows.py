@@ -1,6 +1,5 @@
 """Which nodes can run on a band of rows, which rows they read, and the form of them that pads no rows itself."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from edge_master.coding.types import Shape
 from edge_master.graph.builder import GraphBuilder, edited
-from edge_master.graph.footprints import FootprintKind, find_footprint
+from edge_master.graph.footprints import FootprintKind, append_padding, append_upsampling, find_footprint
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import attribute, is_standard
 
@@ -33,9 +32,9 @@ SAME_ROWS = RowWindow()
 
 
 def row_window(model: Model, index: int, shapes: Mapping[str, Shape]) -> RowWindow | None:
-    """Return the rows that the node reads, or None unless a band of it certainly gives the same values as the whole."""
+    """Return the rows that the node reads, or None unless a band of it certainly computes the same as the whole."""
     node = model.nodes[index]
-    if len(result := shapes.get(node.output[0], ())) != 4 or result[2] < 2:
+    if len(result := model.map_shape(node.output[0], shapes)) != 4 or result[2] < 2:
         return None
     if is_standard(node, "ConvTranspose"):
         return _transposed_window(model, index, shapes)
@@ -43,17 +42,17 @@ def row_window(model: Model, index: int, shapes: Mapping[str, Shape]) -> RowWind
         return None
     if footprint.kind is FootprintKind.POINTWISE:
         return SAME_ROWS
-    height, (top, left, bottom, _) = shapes[node.input[0]][2], footprint.pads
+    height, (top, left, bottom, _) = model.map_shape(node.input[0], shapes)[2], footprint.pads
     window = RowWindow(footprint.spans[0], footprint.strides[0], top, footprint.factors[0])
     below = window.rows(0, result[2])[1] - height  # How far the last window reaches past the edge.
     if min(top, left) < 0 or height < 2:
         return None
-    if node.op_type == "MaxPool" and (top or below > 0):
-        return window._replace(fill=-math.inf)
-    if node.op_type == "AveragePool" and (top or below > 0):
-        # Rows of zeros count in the divisor, so they stand only for padding that counts too.
-        return window if attribute(node, "count_include_pad", 0) and below <= bottom else None
-    return window
+    if not top and below <= 0:
+        return window
+    # Rows of zeros count in the divisor, so they stand only for padding that counts too.
+    if node.op_type.endswith("AveragePool") and not (attribute(node, "count_include_pad", 0) and below <= bottom):
+        return None
+    return window._replace(fill=footprint.fill)
 
 
 def append_banded(
@@ -68,9 +67,9 @@ def append_banded(
     if footprint.kind is FootprintKind.WINDOW:
         builder.append(edited(node, inputs=inputs, auto_pad=None, pads=[0, left, 0, right]))
     elif footprint.kind is FootprintKind.PAD:
-        builder.pad(inputs[0], [0, 0, 0, left, 0, 0, 0, right], output=node.output[0])
+        append_padding(builder, model, node, inputs[0], [0, left, 0, right])
     else:
-        builder.upsample(inputs[0], [1, 1, *footprint.factors], output=node.output[0])
+        append_upsampling(builder, model, node, inputs[0], footprint.factors)
 
 
 def _transposed_window(model: Model, index: int, shapes: Mapping[str, Shape]) -> RowWindow | None:
@@ -79,11 +78,11 @@ def _transposed_window(model: Model, index: int, shapes: Mapping[str, Shape]) ->
     source, result = shapes.get(node.input[0], ()), shapes[node.output[0]]
     if len(source) != 4 or source[2] < 2 or model.reads(index) != (node.input[0],) or node.input[0] in node.input[1:]:
         return None
-    if model.dtype(node.input[0]) != np.float32 or index in model.index.before_rounding or not all(result):
+    if model.dtype(node.input[0]) != np.float32 or not model.is_separable(index) or not all(result):
         return None
     factor = model.weights[node.input[1]].shape[2]
     plain = not any([*attribute(node, "pads", ()), *attribute(node, "output_shape", ())])
-    plain &= attribute(node, "auto_pad", b"NOTSET") == b"NOTSET" and not model.index.reads_dequantised(index)
+    plain &= attribute(node, "auto_pad", b"NOTSET") == b"NOTSET" and model.row_axis(node.output[0]) == 2
     if plain and attribute(node, "strides", [1])[0] == factor and result[2] == factor * source[2]:
         return RowWindow(factor=factor)
     return None

@@ -54,7 +54,7 @@ def _row_pool(model: Model, index: int, shapes: Mapping[str, Shape]) -> str | No
     shape = shapes.get(node.input[0], ())
     if len(shape) != 4 or min(shape[2:]) < 2 or model.dtype(node.input[0]) != np.float32 or not all(shape):
         return None
-    if index in model.index.before_rounding or model.index.reads_dequantised(index):
+    if model.lowered or not model.is_separable(index) or model.row_axis(node.input[0]) != 2:
         return None
     if node.op_type == "ReduceMean":
         given = optional_input(node, 1)

@@ -1,11 +1,12 @@
 """Cuts a model into the stages of strips, whose subgraphs serve every band of every layout.
 
-Each node is of one of four kinds:
+Each node is of one of five kinds:
 
 - *Banded* nodes run on every device, each on its own rows.
 - *Replicated* nodes need whole tensors, as attention does. Every device gathers their inputs and runs them.
 - The *prologue* is what comes before any banded node, and the *epilogue* what no banded node needs or what is too
   large to gather. Both run on the gateway.
+- The *tail* is the start of an epilogue that treats each pixel alone; see tail.py. It is one more stage, the last.
 
 A stage ends wherever a node needs other rows than the last one made. So a convolution with a tall kernel stands at the
 start of a stage, and gets its padding rows and its neighbours' rows from outside the subgraph. Every node takes the
@@ -22,14 +23,17 @@ import numpy as np
 import onnx
 
 from edge_agent import limits
+from edge_agent.inspection import is_admitted
 from edge_agent.protocol import DTYPES
 from edge_master.coding.types import Shape
 from edge_master.graph.builder import edited
+from edge_master.graph.exactness import is_exact_elsewhere, least_rows, needs_one_thread
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import STANDARD_DOMAINS, bodies, results
-from edge_master.graph.normalise import NEVER_FOLDED
+from edge_master.graph.normalise import RANDOM
 from edge_master.graph.row_windows import SAME_ROWS, RowWindow, append_banded, row_window
 from edge_master.graph.subgraph import Subgraph, assemble
+from edge_master.graph.tail import Tail, find_tail
 
 # Gathering one value takes about as long as this many multiply-adds, on a small board with a gigabit link.
 MACS_PER_GATHERED_VALUE = 500
@@ -59,6 +63,7 @@ class NodeGroup:
     reads: dict[Read, None] = field(default_factory=dict)  # from earlier stages, or from the gateway
     outputs: list[str] = field(default_factory=list)  # that later stages or the gateway need
     multiple: int = 1  # Its rows must start and stop at multiples of this.
+    least: int = 1  # A device must compute at least this many rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +77,34 @@ class StagedModel:
     outputs: list[str]  # What the epilogue reads of the stages' results, or the model returns.
     producers: Mapping[str, NodeGroup]
     windows: Mapping[int, RowWindow]  # of the banded nodes
+    tail: Tail | None
+
+    @property
+    def one_thread(self) -> bool:
+        """Whether the stages are exact only in sessions that have one thread."""
+        return any(needs_one_thread(self.model, i) for groups in self.stages for group in groups for i in group.nodes)
+
+    def height(self, value: str) -> int:
+        return self.shapes[value][self.model.row_axis(value)]
+
+    def nbytes(self, value: str, rows: tuple[int, int] | None = None) -> int:
+        """Return the bytes of these rows of a value, or of all of it."""
+        size = self.model.nbytes(value, self.shapes)
+        return size // self.height(value) * (rows[1] - rows[0]) if rows else size
+
+    def crop(self, value: str, rows: tuple[int, int] | None) -> tuple[slice, ...]:
+        """Return the index that takes these rows of a value, or all of it."""
+        return (slice(None),) * self.model.row_axis(value) + (slice(*rows),) if rows else ()
+
+    def subgraphs(self) -> list[Subgraph]:
+        """Return the subgraph of each stage, and then the tail's if there is one."""
+        return [*map(self._subgraph, range(len(self.stages))), *([self.tail.subgraph()] if self.tail else [])]
 
     def read_of(self, index: int, value: str) -> Read:
         """Return how a node reads a value. A value of one row is broadcast, so it is read whole."""
-        return Read(value, self.windows[index] if index in self.windows and self.shapes[value][2] > 1 else None)
+        return Read(value, self.windows[index] if index in self.windows and self.height(value) > 1 else None)
 
-    def subgraph(self, stage: int, *, named: bool = True) -> Subgraph:
+    def _subgraph(self, stage: int) -> Subgraph:
         """Return a stage's subgraph. Its inputs are its groups' reads in order, and its outputs theirs."""
         model, groups = self.model, self.stages[stage]
         builder = model.builder()
@@ -100,7 +127,7 @@ class StagedModel:
             for name in results(model.nodes[index] for index in group.nodes)
             if group.height and name not in group.outputs and model.index.is_used(name)
         ]
-        return assemble(builder, builder.graph("stage", declared, outputs, inner), model, named=named)
+        return assemble(builder, builder.graph("stage", declared, outputs, inner), model)
 
     def _declare_result(self, name: str, group: NodeGroup) -> onnx.ValueInfoProto:
         return self._declare(name, group, Read(name, SAME_ROWS if group.height else None))
@@ -108,32 +135,39 @@ class StagedModel:
     def _declare(self, name: str, group: NodeGroup, read: Read) -> onnx.ValueInfoProto:
         shape: list[int | str | None] = list(self.shapes[read.value])
         if read.window is not None:
-            shape[2] = f"rows{group.height}" if read.window == SAME_ROWS else None
+            shape[self.model.row_axis(read.value)] = f"rows{group.height}" if read.window == SAME_ROWS else None
         value = self.model.values[read.value].declare(shape)
         value.name = name
         return value
 
 
-def cut_into_stages(model: Model, shapes: Mapping[str, Shape]) -> StagedModel | None:
-    """Return the model's stages at these shapes, or None if no convolution of it can run in strips."""
+def cut_into_stages(model: Model, shapes: Mapping[str, Shape], threads: int | None = None) -> StagedModel | None:
+    """Return the model's stages at these shapes, or None if no convolution of it can run in strips.
+
+    `threads` matters only to a lowered model; see exactness.py.
+    """
     windows = {index: window for index in range(len(model.nodes)) if (window := row_window(model, index, shapes))}
-    kinds = _classify(model, shapes, windows)
+    least = {i: rows for i, window in windows.items() if (rows := least_rows(model, i, shapes, window, threads))}
+    kinds = _classify(model, shapes, {index: windows[index] for index in least}, threads)
     windows = {index: window for index, window in windows.items() if kinds[index] is _Kind.BANDED}
     if not any(model.macs(index, shapes) for index in windows):
         return None
     prologue, epilogue = ([i for i, k in enumerate(kinds) if k is kind] for kind in (_Kind.PROLOGUE, _Kind.EPILOGUE))
+    if tail := find_tail(model, shapes, epilogue, set(results(model.nodes[index] for index in windows))):
+        epilogue = [index for index in epilogue if index not in tail.nodes]
     producers: dict[str, NodeGroup] = {}
-    staged = StagedModel(model, shapes, prologue, epilogue, [], [], [], producers, windows)
+    staged = StagedModel(model, shapes, prologue, epilogue, [], [], [], producers, windows, tail)
     groups: dict[tuple[int, int], NodeGroup] = {}
     for index, kind in enumerate(kinds):
         if kind not in (_Kind.BANDED, _Kind.REPLICATED):
             continue
         reads = [staged.read_of(index, value) for value in model.reads(index)]
-        height = shapes[model.nodes[index].output[0]][2] if kind is _Kind.BANDED else 0
+        height = staged.height(model.nodes[index].output[0]) if kind is _Kind.BANDED else 0
         stage = max(_earliest_stage(read, height, producers.get(read.value)) for read in reads)
         group = groups.setdefault((stage, height), NodeGroup(stage, height))
         group.nodes.append(index)
         group.multiple = math.lcm(group.multiple, windows.get(index, SAME_ROWS).factor)
+        group.least = max(group.least, least[index] if height else 1)
         for read in reads:
             if read.value not in producers or producers[read.value].stage < stage:
                 group.reads[read] = None
@@ -143,7 +177,7 @@ def cut_into_stages(model: Model, shapes: Mapping[str, Shape]) -> StagedModel | 
     staged.inputs.extend(value for value in read_later if value not in producers)
     staged.outputs.extend(value for value in producers if value in returned)
     for value, group in producers.items():
-        if value in returned or value in read_later:
+        if value in returned or value in read_later or (tail and value in tail.inputs):
             group.outputs.append(value)
     count = 1 + max(stage for stage, _ in groups)
     staged.stages.extend([group for group in groups.values() if group.stage == stage] for stage in range(count))
@@ -158,17 +192,22 @@ def _earliest_stage(read: Read, height: int, producer: NodeGroup | None) -> int:
     return producer.stage + (not same)
 
 
-def _classify(model: Model, shapes: Mapping[str, Shape], windows: Mapping[int, RowWindow]) -> list[_Kind]:
+def _classify(
+    model: Model, shapes: Mapping[str, Shape], windows: Mapping[int, RowWindow], threads: int | None
+) -> list[_Kind]:
     kinds: list[_Kind] = []
+    early = _before_any_band(model, shapes, windows)
     for index in range(len(model.nodes)):
         before = {kinds[source] for source in model.index.predecessors(index)}
-        if _Kind.EPILOGUE in before:
+        if index in early:
+            kinds.append(_Kind.PROLOGUE)
+        elif _Kind.EPILOGUE in before:
             kinds.append(_Kind.EPILOGUE)
         elif index in windows:
             kinds.append(_Kind.BANDED)
         elif before <= {_Kind.PROLOGUE}:
             kinds.append(_Kind.PROLOGUE)
-        elif _can_replicate(model, index, shapes) and _gathering_pays(model, index, shapes, windows, kinds):
+        elif _can_replicate(model, index, shapes, threads) and _gathering_pays(model, index, shapes, windows, kinds):
             kinds.append(_Kind.REPLICATED)
         else:
             kinds.append(_Kind.EPILOGUE)
@@ -182,18 +221,28 @@ def _classify(model: Model, shapes: Mapping[str, Shape], windows: Mapping[int, R
     return kinds
 
 
-def _can_replicate(model: Model, index: int, shapes: Mapping[str, Shape]) -> bool:
+def _before_any_band(model: Model, shapes: Mapping[str, Shape], windows: Mapping[int, RowWindow]) -> set[int]:
+    """Return the nodes that need whole tensors before the first banded convolution, with all that leads to them."""
+    heavy = {index for index in windows if model.macs(index, shapes)}
+    later = set(heavy)
+    for index in range(len(model.nodes)):
+        if not later.isdisjoint(model.index.predecessors(index)):
+            later.add(index)
+    whole = model.index.upstream(model.nodes[index].output[0] for index in heavy) - later - windows.keys()
+    return model.index.upstream(results(model.nodes[index] for index in whole))
+
+
+def _can_replicate(model: Model, index: int, shapes: Mapping[str, Shape], threads: int | None) -> bool:
     """Return whether agents accept the node, every device gets the same from it, and its tensors can be sent."""
     node = model.nodes[index]
-    if node.domain not in STANDARD_DOMAINS or node.op_type in NEVER_FOLDED or any(bodies(node)):
-        return False
-    if index in model.index.before_rounding or model.index.reads_dequantised(index):
+    admitted = is_admitted(node.domain, node.op_type) if model.lowered else node.domain in STANDARD_DOMAINS
+    if not admitted or node.op_type in RANDOM or any(bodies(node)) or not model.is_separable(index):
         return False
     for name in (*model.reads(index), *results([node])):
         dtype = model.dtype(name)
         if name not in shapes or dtype is None or np.dtype(dtype).str[1:] not in DTYPES:
             return False
-    return True
+    return is_exact_elsewhere(model, index, shapes, threads)
 
 
 def _gathering_pays(
@@ -215,5 +264,8 @@ def _gathering_pays(
 
 def _within_limits(staged: StagedModel) -> bool:
     widest = max(sum(len(group.reads) + len(group.outputs) for group in groups) for groups in staged.stages)
-    few_stages = len(staged.stages) < limits.STAGES and len(staged.inputs) <= limits.MESSAGE_ARRAYS
+    indexed, returned = (len(staged.tail.indexed), staged.tail.result_count) if staged.tail else (0, 0)
+    few_stages = (
+        len(staged.stages) + 1 < limits.STAGES and max(len(staged.inputs) + indexed, returned) <= limits.MESSAGE_ARRAYS
+    )
     return few_stages and max(widest, len(staged.outputs)) <= limits.STAGE_ITEMS // 4

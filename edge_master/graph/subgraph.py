@@ -12,6 +12,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from edge_agent.engine import LOWERED
 from edge_master.coding.types import Array
 from edge_master.graph.analysis import INLINE_BYTES, with_graph
 from edge_master.graph.builder import GraphBuilder
@@ -33,6 +34,7 @@ class Subgraph:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     weight_bytes: int  # of every weight, inline or not
+    lowered: bool = False
 
     @cached_property
     def digest(self) -> str:
@@ -59,7 +61,9 @@ def assemble(
     Small weights go inline and large ones become blobs. With `named`, a blob's location is its SHA-256, as agents
     require. Without it nothing is hashed: the subgraph is for the gateway alone, and its digest omits the blobs.
     """
-    shared = model.weights if model else {}
+    shared, lowered = (model.weights, model.lowered) if model else ({}, False)
+    if lowered:
+        graph.name = LOWERED
     weights = {name: shared[name] for node in builder.nodes for name in needs(node) if name in shared}
     weights |= builder.constants
     blobs: dict[str, Array] = {}
@@ -79,6 +83,7 @@ def assemble(
         inputs=tuple(value.name for value in graph.input),
         outputs=tuple(value.name for value in graph.output),
         weight_bytes=sum(array.nbytes for array in weights.values()),
+        lowered=lowered,
     )
 
 

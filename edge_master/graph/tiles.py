@@ -10,11 +10,10 @@ from itertools import islice
 
 import numpy as np
 import onnx
-from onnx import helper
 
 from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.builder import edited
-from edge_master.graph.footprints import FootprintKind
+from edge_master.graph.footprints import FootprintKind, append_padding, append_upsampling
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, TileableNode, tileable_nodes, walk_back
 from edge_master.graph.subgraph import Subgraph, assemble
@@ -25,7 +24,7 @@ from edge_master.graph.wire import with_i16
 class Tile:
     """One tile's subgraph, which takes these regions of `inputs` in order and gives `region` of the stretch's output.
 
-    On the i16 wire, each input and the output is a pair: values, then scales.
+    Each input or output that `wire_for` puts on the i16 wire is a pair: values, then scales.
     """
 
     subgraph: Subgraph
@@ -53,7 +52,7 @@ def tile_graph(
     stretches = list(islice(walk_back(model, shapes, last, np.array([region])), max(count, 0)))
     if not stretches or len(stretches) < count:
         raise ValueError(f"nodes {first} to {last} are not a stretch that can be tiled")
-    height, width = shapes[output][2:]
+    height, width = model.map_shape(output, shapes)[2:]
     if not (0 <= region.top < region.bottom <= height and 0 <= region.left < region.right <= width):
         raise ValueError(f"{region} is not a tile of {height}×{width} pixels")
 
@@ -66,9 +65,16 @@ def tile_graph(
         rewriter.add(model.nodes[stretch.first], layer, stretch.made)
     graph = rewriter.graph(inputs, rewriter.crop(output, region))
     subgraph = assemble(rewriter.builder, graph, model, named=named)
-    if wire == "i16":
-        subgraph = with_i16(subgraph, subgraph.inputs, subgraph.outputs)
+    rounded = frozenset(name for name in (*inputs, output) if wire_for(model, name, wire) == "i16")
+    if rounded:
+        subgraph = with_i16(subgraph, rounded, subgraph.outputs if output in rounded else ())
     return Tile(subgraph, tuple(inputs.items()), region)
+
+
+def wire_for(model: Model, name: str, wire: Wire) -> Wire:
+    """Return "i16" if the value is rounded on this wire. Under "f32" a value of any type travels as it is."""
+    plain = not model.lowered and model.dtype(name) == np.float32 and model.row_axis(name) == 2
+    return wire if plain else "f32"
 
 
 def _only(regions: Array) -> Region:
@@ -80,7 +86,8 @@ class _TileRewriter:
 
     def __init__(self, model: Model, shapes: Mapping[str, Shape], inputs: Mapping[str, Region]) -> None:
         self.builder = model.builder()
-        self._shapes = dict(shapes)
+        self._model, self._shapes = model, shapes
+        self._originals: dict[str, str] = {}  # The model's value from which each crop was taken.
         self._held = dict(inputs)
         self._crops: dict[tuple[str, Region], str] = {}
         self._symbols: dict[tuple[int, ...], str] = {}
@@ -105,13 +112,12 @@ class _TileRewriter:
             pads = list(map(min, (top, left, bottom, right), limits))
             self.builder.append(edited(original, inputs=inputs, auto_pad=None, pads=pads))
         elif footprint.kind is FootprintKind.PAD:
-            self.builder.pad(inputs[0], [0, 0, top, left, 0, 0, bottom, right], output=original.output[0])
+            append_padding(self.builder, self._model, original, inputs[0], [top, left, bottom, right])
             # A tile that lies wholly in the padding still reads one pixel, and so makes more than it needs.
             shift = np.repeat(footprint.pads[:2], 2)
             held = _only(np.array([source]) + shift + [-top, bottom, -left, right])
         elif footprint.kind is FootprintKind.UPSAMPLE:
-            # The original may state the size of its output, which is not the tile's.
-            self.builder.upsample(inputs[0], [1, 1, *footprint.factors], output=original.output[0])
+            append_upsampling(self.builder, self._model, original, inputs[0], footprint.factors)
             held = _only(np.array([source]) * np.repeat(footprint.factors, 2))
         else:
             self.builder.append(edited(original, inputs=inputs))
@@ -126,10 +132,10 @@ class _TileRewriter:
             return name
         if (name, region) not in self._crops:
             cropped = self._crops[name, region] = self.builder.fresh_name(f"{name}/crop")
-            self._held[cropped], self._shapes[cropped] = region, self._shapes[name]
+            self._held[cropped], self._originals[cropped], rows = region, name, self._model.row_axis(name)
             starts = [region.top - held.top, region.left - held.left]
             ends = [region.bottom - held.bottom or None, region.right - held.right or None]
-            self.builder.slice(name, starts, ends, [2, 3], output=cropped)
+            self.builder.slice(name, starts, ends, [rows, rows + 1], output=cropped)
         return self._crops[name, region]
 
     def graph(self, inputs: Collection[str], output: str) -> onnx.GraphProto:
@@ -140,9 +146,14 @@ class _TileRewriter:
 
     def _declare(self, name: str) -> onnx.ValueInfoProto:
         """Declare a value's shape. Two axes get one symbol if they hold the same range of equally long axes."""
-        (batch, channels, height, width), held = self._shapes[name], self._held[name]
+        original, held = self._originals.get(name, name), self._held[name]
+        batch, channels, height, width = self._model.map_shape(original, self._shapes)
         keys = [(0, batch), (2, height, held.top, held.bottom), (3, width, held.left, held.right)]
         batches, *sides = (self._symbols.setdefault(key, f"size{len(self._symbols)}") for key in keys)
         # In opset 10, Slice keeps the symbols of the axes that it crops, and buffers of the wrong size are reused.
         rows, columns = (None, None) if self.builder.opset == 10 else sides
-        return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [batches, channels, rows, columns])
+        shape: list[int | str | None] = [batches, channels]
+        shape[(axis := self._model.row_axis(original)) : axis] = rows, columns
+        value = self._model.values[original].declare(shape)
+        value.name = name
+        return value

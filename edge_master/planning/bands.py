@@ -9,11 +9,16 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from edge_agent.protocol import GATEWAY_SEAT
-from edge_agent.schedule import BorderIn, BorderOut, Padding, Rows, Schedule, Stage, StageInput
+from edge_agent.schedule import ArrayType, BorderIn, BorderOut, Padding, Rows, Schedule, Stage, StageInput
+from edge_master.graph.row_windows import SAME_ROWS
 from edge_master.graph.stages import NodeGroup, Read, StagedModel
+from edge_master.graph.tail import OwnRows
 from edge_master.planning.plan import GATEWAY, BandLayout
 
 RowRange: TypeAlias = tuple[int, int]  # half open
@@ -47,7 +52,9 @@ def device_rows(staged: StagedModel, layout: BandLayout, position: int) -> Devic
     since = list(itertools.accumulate((s if s - 1 in layout.exchanges else 0 for s in range(len(staged.stages))), max))
     for group in (group for groups in reversed(staged.stages) for group in groups):
         if group.height:
-            start, stop = _hull(computed.get(group), _at_least_one(owned_rows(layout, position, group.height)))
+            start, stop = _hull(computed.get(group), _at_least_one(layout, position, group.height))
+            stop = min(max(stop, start + group.least), group.height)
+            start = min(start, stop - group.least)
             computed[group] = start - start % group.multiple, stop + -stop % group.multiple
         for read in group.reads:
             value, producer = read.value, staged.producers.get(read.value)
@@ -73,7 +80,7 @@ class Deal:
         self.gateway = layout.devices.index(GATEWAY)
         # By (sender, receiver, the stage after which it is sent). The gateway needs the outputs after the last stage.
         self.borders: defaultdict[tuple[int, int, int], list[Transfer]] = defaultdict(list)
-        end = len(staged.stages)
+        end = len(staged.stages) + bool(staged.tail)
         for receiver, rows in enumerate(self.rows):
             for value, (needed, stage) in rows.lacking.items():
                 exchange = min(each for each in layout.exchanges if each >= staged.producers[value].stage)
@@ -83,14 +90,18 @@ class Deal:
             producer = staged.producers[value]
             for sender, part in self._owners(value, (0, producer.height), self.gateway) if producer.height else ():
                 # Outputs leave while later stages run. The neighbour's would hold up its borders, so they go last.
-                stage = end - 1 if abs(sender - self.gateway) == 1 else producer.stage
+                stage = len(staged.stages) - 1 if abs(sender - self.gateway) == 1 else producer.stage
                 self.borders[sender, self.gateway, stage].append(Transfer(value, part, end))
 
-    def schedule(self, position: int, graphs: Sequence[str]) -> Schedule:
-        """Return one device's schedule. `graphs` names each stage's subgraph.
+    def tail_rows(self, position: int) -> OwnRows:
+        """Return the rows of each map on which this device runs the tail."""
+        return partial(_at_least_one, self.layout, position)
 
-        An agent's arrays are its rows of the inputs. The gateway's are the whole inputs, and it has one more stage,
-        which joins the outputs.
+    def schedule(self, position: int, graphs: Sequence[str]) -> Schedule:
+        """Return one device's schedule. `graphs` names each of `StagedModel.subgraphs`.
+
+        An agent's arrays are its rows of the inputs, and the gateway's are the whole inputs. The tail's indices follow
+        them. The gateway has one more stage, which gives the joined outputs and then its own result of the tail.
         """
         staged, rows, is_gateway = self.staged, self.rows[position], position == self.gateway
         slots = itertools.count()
@@ -98,6 +109,8 @@ class Deal:
         held: defaultdict[str, list[tuple[int, RowRange | None]]] = defaultdict(list)
         for value, needed in rows.inputs.items():
             held[value].append((next(slots), None if is_gateway else needed))
+        tail, tail_results = staged.tail, list[int]()
+        indices = [next(slots) for _ in (tail.indexed if tail else ())]
         incoming, outgoing = defaultdict(list), defaultdict(list)
         for (sender, receiver, stage), transfers in sorted(self.borders.items()):
             if receiver == position:
@@ -106,17 +119,26 @@ class Deal:
                 outgoing[stage].append((receiver, transfers))
         own: dict[str, tuple[int, int]] = {}  # For each value computed here, its slot and its first row.
         stages = []
-        for number in range(len(staged.stages) + is_gateway):
+        for number in range(len(graphs) + is_gateway):
             receives = []
             for sender, stage, transfers in incoming[number]:
-                shapes = tuple(self._shape(value, stop - start) for value, (start, stop), _ in transfers)
-                receives.append(BorderIn(self._seat(sender), stage, shapes))
+                arrays = tuple(self._type(value, stop - start) for value, (start, stop), _ in transfers)
+                receives.append(BorderIn(self._seat(sender), stage, arrays))
                 for transfer in transfers:
                     held[transfer.value].append((next(slots), transfer.rows))
-            if number == len(staged.stages):
-                joined = tuple(self._input(Read(value, None), None, held[value]) for value in staged.outputs)
+            if number == len(graphs):
+                joined = (
+                    *(self._input(Read(value, None), None, held[value]) for value in staged.outputs),
+                    *tail_results,
+                )
                 stages.append(Stage(tuple(receives), "", joined, len(joined), ()))
                 break
+            if tail and number == len(staged.stages):
+                mine = self.tail_rows(position)
+                maps = [self._input(Read(v, SAME_ROWS), mine(staged.height(v)), held[v]) for v in tail.inputs]
+                tail_results = [next(slots) for _ in range(tail.result_count)]
+                stages.append(Stage((), graphs[number], (*maps, *indices), tail.result_count, ()))
+                continue
             groups = staged.stages[number]
             inputs = tuple(self._input(r, rows.computed.get(g), held[r.value]) for g in groups for r in g.reads)
             outputs = [(value, rows.computed.get(group)) for group in groups for value in group.outputs]
@@ -126,17 +148,13 @@ class Deal:
             sends = tuple(
                 BorderOut(
                     self._seat(receiver),
-                    tuple(Rows(own[v][0], start - own[v][1], stop - own[v][1]) for v, (start, stop), _ in transfers),
+                    tuple(self._rows(value, *own[value], span) for value, span, _ in transfers),
                 )
                 # Borders that are needed soonest leave first.
                 for receiver, transfers in sorted(outgoing[number], key=lambda each: each[1][0].needed_in)
             )
             stages.append(Stage(tuple(receives), graphs[number], inputs, len(outputs), sends))
-        return Schedule(len(rows.inputs), tuple(stages))
-
-    def size(self, value: str, rows: RowRange | None) -> int:
-        """Return the bytes of these rows of a value, or of all of it."""
-        return 4 * math.prod(self._shape(value, rows[1] - rows[0]) if rows else self.staged.shapes[value])
+        return Schedule(len(rows.inputs) + len(indices), tuple(stages), returns=bool(tail) and not is_gateway)
 
     def _owners(self, value: str, needed: RowRange, receiver: int) -> Iterator[tuple[int, RowRange]]:
         """Yield the owners of those needed rows that the receiver does not compute, each with its part."""
@@ -152,27 +170,32 @@ class Deal:
         """Return how to assemble what a group that makes these rows reads, from the slots that hold the value."""
         if read.window is None and held[0][1] is None:
             return held[0][0]
-        height = self.staged.shapes[read.value][2]
+        height = self.staged.height(read.value)
         start, stop = read.window.rows(*made) if read.window and made else (0, height)
         parts: list[Rows | Padding] = []
         while start < stop:
             if not 0 <= start < height:
                 assert read.window is not None
                 end = min(stop, 0) if start < 0 else stop
-                parts.append(Padding(read.window.fill, self._shape(read.value, end - start)))
+                parts.append(Padding(read.window.fill, self._type(read.value, end - start)))
             else:
                 spans = ((slot, rows or (0, height)) for slot, rows in held)
                 slot, (first, last) = next(each for each in spans if each[1][0] <= start < each[1][1])
                 end = min(stop, last)
                 if not parts and (start, stop) == (first, last):
                     return slot
-                parts.append(Rows(slot, start - first, end - first))
+                parts.append(self._rows(read.value, slot, first, (start, end)))
             start = end
         return tuple(parts)
 
-    def _shape(self, value: str, rows: int) -> tuple[int, ...]:
-        batch, channels, _, width = self.staged.shapes[value]
-        return batch, channels, rows, width
+    def _rows(self, value: str, slot: int, first: int, rows: RowRange) -> Rows:
+        """Return these rows of a value, in a slot that holds it from row `first` on."""
+        return Rows(slot, rows[0] - first, rows[1] - first, self.staged.model.row_axis(value))
+
+    def _type(self, value: str, rows: int) -> ArrayType:
+        model, shape = self.staged.model, list(self.staged.shapes[value])
+        shape[model.row_axis(value)] = rows
+        return ArrayType(tuple(shape), np.dtype(model.dtype(value)).str[1:])
 
     def _seat(self, position: int) -> int:
         return GATEWAY_SEAT if position == self.gateway else self.layout.devices[position]
@@ -180,13 +203,14 @@ class Deal:
 
 def _rows_inside(staged: StagedModel, read: Read, made: RowRange | None) -> RowRange:
     """Return the rows that a read takes of the value itself. A read of nothing but padding takes the nearest one."""
-    height = staged.shapes[read.value][2]
+    height = staged.height(read.value)
     start, stop = read.window.rows(*made) if read.window and made else (0, height)
     return min(max(start, 0), height - 1), max(min(stop, height), 1)
 
 
-def _at_least_one(rows: RowRange) -> RowRange:
+def _at_least_one(layout: BandLayout, position: int, height: int) -> RowRange:
     """A subgraph cannot run on no rows, so a device that owns none repeats one of a neighbour's."""
+    rows = owned_rows(layout, position, height)
     return rows if rows[0] < rows[1] else (max(rows[0] - 1, 0), max(rows[0], 1))
 
 

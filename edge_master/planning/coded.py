@@ -19,9 +19,6 @@ from edge_master.planning.timeline import StageTimes, first_decoded, with_overhe
 
 # The gateway's work in a round, as a multiple of its parts timed alone. Its threads take turns, and cool the caches.
 GATEWAY_MARGIN = 1.25
-# The gateway's threads spend on a task and its result at least what they would on rounding this many values. The
-# measured cost of a message is that of one send after a rest, which leaves out the round's logic and any CPU quota.
-MESSAGE_VALUES = 300_000
 # A group is made smaller for a remainder in steps of this fraction. Coarse steps keep a new plan from moving filters.
 FILTER_STEPS = 8
 
@@ -114,7 +111,7 @@ def _share_sizes(step: CodedStep, partition: LayerPartition) -> tuple[int, int, 
 
 def _round_times(step: CodedStep, shape: Shape, verify: bool, costs: Costs, load: Workload) -> _RoundTimes:
     gateway, link, layer, code, wire = costs.gateway, costs.link, step.layer, step.code, step.wire
-    message = max(gateway.message, MESSAGE_VALUES * gateway.encode["i16"])
+    message = gateway.task
     partition = _partition(step, shape)
     sent, returned, filters = _share_sizes(step, partition)
     macs, traffic = returned * layer.weight[0].size, filters + (8 if wire == "f32" else 12) * (sent + returned)

@@ -1,8 +1,7 @@
 """A cluster's measured speeds, and a model's workload, from which the planner predicts times."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.model import Model
 
 WIRE_BYTES: Mapping[Wire, int] = {"f32": 4, "i16": 2}
+
+# The gateway's threads spend on a round's task and its result about what they would on rounding this many values.
+TASK_VALUES = 300_000
 
 # ONNX Runtime folds these into the convolution before them, or moves no data for them.
 _FUSED = frozenset(("Relu", "LeakyRelu", "Clip", "Sigmoid", "HardSigmoid", "Tanh", "Add", "Sum"))
@@ -30,6 +32,8 @@ class AgentCosts:
     link: float  # bytes/s with the link to itself
     memory: int  # bytes that its subgraphs may take
     stall_rate: float = 0.0  # the probability that it stalls in a round
+    threads: int = 1
+    runs_quantised: bool = True  # Agents of the first release lack the operators, and optimise every subgraph.
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,17 @@ class GatewayCosts:
     encode: Mapping[Wire, float]  # seconds for each value put on the wire, by wire type
     decode: Mapping[Wire, float]
     message: float  # seconds for a task and its result, whatever their size
+    threads: int = 1
+
+    @property
+    def task(self) -> float:
+        """The seconds for a task of a round. `message` times one send, without the round's logic or a CPU quota."""
+        return max(self.message, TASK_VALUES * self.encode["i16"])
+
+    @property
+    def border(self) -> float:
+        """The unit of the fixed costs of strips. A `message` above a task's cost was timed across a pause."""
+        return min(self.message, TASK_VALUES * self.encode["i16"])
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,12 @@ class Costs:
     agents: Mapping[int, AgentCosts]  # by agent index, for those that answered
     absent: int = 0
     linked: frozenset[int] = frozenset()  # The agents that can run strips, and that all reach each other.
+    handling: float = 0.0  # Seconds of the whole gateway for each frame outside the model: decoding, resizing and more.
+
+    def among_quantised(self) -> "Costs":
+        """Return the costs without the agents that cannot run a quantised model's operators."""
+        agents = {index: agent for index, agent in self.agents.items() if agent.runs_quantised}
+        return replace(self, agents=agents, linked=self.linked.intersection(agents))
 
 
 @dataclass(frozen=True)
@@ -96,9 +117,9 @@ def workload(model: Model, shapes: Mapping[str, Shape], speed: Speed, alone: flo
         rows.append(
             (
                 model.macs(index, shapes),
-                sum(4 * math.prod(shapes[name]) for name in moved if name in shapes),
+                sum(model.nbytes(name, shapes) for name in moved if name in shapes),
                 sum(model.weights[name].nbytes for name in node.input if name in model.weights),
-                node.op_type in _FUSED and after_layer,
+                node.op_type in _FUSED and after_layer and not model.lowered,
             )
         )
     macs, activations, weights, fused = np.array(rows, np.float64).reshape(-1, 4).T

@@ -7,7 +7,7 @@ from edge_master.planning.plan import GATEWAY, CodedStep, LocalStep, Plan, Step,
 
 
 def describe(model: Model, plan: Plan) -> list[dict[str, Any]]:
-    return [_record(model, number, step) for number, step in enumerate(plan.steps)]
+    return [_record(plan.lowered or model, number, step) for number, step in enumerate(plan.steps)]
 
 
 def _record(model: Model, number: int, step: Step) -> dict[str, Any]:

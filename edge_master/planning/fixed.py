@@ -6,8 +6,9 @@ from edge_master.coding.codes import make_code, splits_for
 from edge_master.coding.geometry import output_shape
 from edge_master.coding.types import Axis, Shape, Split
 from edge_master.errors import InputError
-from edge_master.graph.linear import Linear, Uncodable, linear_layer
+from edge_master.graph.linear import Linear, linear_layer
 from edge_master.graph.model import Model
+from edge_master.planning.obstacles import Obstacles
 from edge_master.planning.options import Options
 from edge_master.planning.paper import best_split
 from edge_master.planning.plan import CodedStep, LocalStep, Plan, Step
@@ -53,7 +54,7 @@ def every_conv_plan(model: Model, shapes: Mapping[str, Shape], options: Options,
         code = make_code(options.code, agents, split)
         agent_indices = tuple(range(agents))
         coded.append(CodedStep(layer.nodes, why, layer, code, axis, options.wire, agent_indices))
-    return Plan(fill_with_local(model, coded, "only convolutions are coded in this plan"))
+    return Plan(fill_with_local(Obstacles(model), coded, "only convolutions are coded in this plan"))
 
 
 def candidate_splits(layer: Linear, options: Options, agents: int) -> Sequence[Split]:
@@ -73,29 +74,18 @@ def cut_axis(height: int, width: int) -> Axis:
     return 3 if width > 2 * height else 2
 
 
-def fill_with_local(model: Model, remote: Iterable[Step], otherwise: str) -> tuple[Step, ...]:
+def fill_with_local(obstacles: Obstacles, remote: Iterable[Step], otherwise: str) -> tuple[Step, ...]:
     """Return all steps in order, with one local step for each run of nodes that `remote` leaves.
 
-    `otherwise` is the reason given for a local step that holds a layer which could have been coded.
+    `otherwise` is the reason given for a local step that holds a layer which agents could have taken.
     """
     steps: list[Step] = []
     position = 0
     for step in (*remote, None):
-        gap = range(position, step.nodes.start if step else len(model.nodes))
+        gap = range(position, step.nodes.start if step else len(obstacles.model.nodes))
         if gap:
-            steps.append(LocalStep(gap, _why_local(model, gap, otherwise)))
+            steps.append(LocalStep(gap, obstacles.of_step(gap, otherwise)))
         if step:
             steps.append(step)
             position = step.nodes.stop
     return tuple(steps)
-
-
-def _why_local(model: Model, nodes: range, otherwise: str) -> str:
-    reasons = {}
-    for index in nodes:
-        layer = linear_layer(model, index)
-        if isinstance(layer, Uncodable):
-            reasons[f"{model.nodes[index].op_type} stays here: {layer}"] = True
-        elif layer is not None:
-            reasons[otherwise] = True
-    return "; ".join(reasons) or "no convolution or dense layer"

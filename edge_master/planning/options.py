@@ -25,6 +25,11 @@ class Options:
     own_code: Code | None = None  # the user's matrices, in place of `code` and `split`
 
     @property
+    def cuts_rows(self) -> bool:
+        """Whether the plan may have strips and tiles. Activations are not linear, so neither can be verified."""
+        return self.plan in ("auto", "tiled") and not self.verify
+
+    @property
     def measured(self) -> bool:
         """Whether the plan is made from measurements of the cluster."""
         return self.plan not in ("local", "every-conv")

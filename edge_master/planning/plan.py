@@ -2,13 +2,13 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 from edge_master.coding.codes import Code
-from edge_master.coding.types import NO_REMAINDER, Axis, Remainder, Wire
+from edge_master.coding.types import NO_REMAINDER, Axis, Remainder, Shape, Wire
 from edge_master.graph.linear import Linear
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region
@@ -119,6 +119,7 @@ Step: TypeAlias = LocalStep | CodedStep | TiledStep | StripStep | WholeStep
 class Plan:
     steps: tuple[Step, ...]
     alone: float | None = None  # measured seconds for a frame on the gateway alone
+    lowered: Model | None = None  # The form of the model whose nodes the steps name, if it is not the model itself.
 
     @property
     def seconds(self) -> float | None:
@@ -148,6 +149,13 @@ class Plan:
         steps = ", ".join(f"{count} {name}" for name, count in kinds.items())
         gain = f"; predicted {self.alone / self.seconds:.1f}× the gateway alone" if self.alone and self.seconds else ""
         return f"plan: {steps} steps on {len(self.agent_indices)} agents{gain}"
+
+
+def planned_form(model: Model, shapes: Mapping[str, Shape], lowered: Model | None) -> tuple[Model, Mapping[str, Shape]]:
+    """Return the model and its shapes, or if it has been lowered, that form and its shapes for the same inputs."""
+    if lowered is None:
+        return model, shapes
+    return lowered, lowered.shapes({spec.name: shapes[spec.name] for spec in model.inputs if spec.name in shapes})
 
 
 def kind(step: Step) -> str:

@@ -1,23 +1,22 @@
 """The fastest sequence of local steps, coded steps, tiles and strips on a measured cluster."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from edge_agent import limits
-from edge_agent.inspection import RefusalError, inspect_graph
 from edge_master.coding.types import Array, Shape
 from edge_master.graph.linear import Linear, linear_layer
+from edge_master.graph.lowering import lowered
 from edge_master.graph.model import Model
-from edge_master.graph.subgraph import cut
 from edge_master.planning.coded import coded_candidates
 from edge_master.planning.costs import Costs, Workload, workload
 from edge_master.planning.fixed import fill_with_local
+from edge_master.planning.obstacles import Obstacles
 from edge_master.planning.options import Options
 from edge_master.planning.plan import (
-    GATEWAY,
     WEIGHTS_FRACTION,
     Candidate,
     CodedStep,
@@ -27,16 +26,17 @@ from edge_master.planning.plan import (
     Step,
     StripStep,
     TiledStep,
-    WholeStep,
+    planned_form,
 )
-from edge_master.planning.strips import MOST_DEVICES, strip_candidates
+from edge_master.planning.strips import MOST_DEVICES, exact_threads, strip_candidates
 from edge_master.planning.tiled import Tiler
+from edge_master.planning.whole import fully_busy, whole_frames
 
 # Predictions err. Below these gains, for a plan and for one step, distribution is not worth the risk of losing.
 LEAST_GAIN = 1.15
 LEAST_STEP_GAIN = 1.05
-SLOWEST_WHOLE = 3.0  # results come in order, so a device this much slower than the fastest would hold the rest up
 
+_NO_GAIN = "sending it would take longer than it saves"
 _TEAM_SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
 
 
@@ -52,18 +52,64 @@ def ranked_plans(model: Model, shapes: Mapping[str, Shape], options: Options, co
     none does, the one plan is the local one. Under the tiled plan there is only one, whatever it promises.
     """
     load = workload(model, shapes, costs.gateway.speed, alone)
-    local = np.concatenate([[0], np.cumsum(load.node_seconds(costs.gateway.speed))])
+    local = _gateway_times(load, costs)
     plans = []
     if costs.agents and local[-1] > 0:
-        plans = [
-            _with_local(model, steps, local, alone) for steps in _paths(model, shapes, options, costs, load, local)
-        ]
         if options.objective == "throughput" and options.plan == "auto" and not options.verify:
-            whole = [Plan((step,), alone) for step in _whole_frames(model, shapes, costs, load)]
-            plans = sorted(plans[:1] + whole, key=lambda plan: plan.seconds or 0)[:1]
+            plans = [Plan((step,), alone) for step in whole_frames(model, shapes, costs, load)]
+            # Whole frames repeat no work, so when they keep every device busy no other plan can be faster.
+            if not plans or (plans[0].seconds or 0) > LEAST_GAIN * fully_busy(costs, load):
+                plans += itertools.islice(_split_plans(model, shapes, options, costs, alone), 1)
+            plans = sorted(plans, key=lambda plan: plan.seconds or 0)[:1]
+        else:
+            plans = list(_split_plans(model, shapes, options, costs, alone))
     if options.plan != "tiled":
-        plans = [plan for plan in plans if (plan.seconds or 0) * LEAST_GAIN <= alone]
-    return plans or [_with_local(model, [], local, alone)]
+        plans = [plan for plan in plans if (plan.seconds or 0) * LEAST_GAIN <= alone + plan.pipelined * costs.handling]
+    if plans:
+        return plans
+    found = obstacles_of(model, shapes, options, costs)
+    why = found.of_step(range(len(found.model.nodes)), _NO_GAIN)
+    return [Plan((LocalStep(range(len(model.nodes)), why, Estimate(float(local[-1]))),) if model.nodes else (), alone)]
+
+
+def obstacles_of(model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs) -> Obstacles:
+    """Return the obstacles in that form of the model which these options would divide."""
+    return _obstacles(*planned_form(model, shapes, _lowered(model, options)), options, costs)
+
+
+def _obstacles(form: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs) -> Obstacles:
+    return Obstacles(form, shapes if options.cuts_rows else None, exact_threads(costs))
+
+
+def _lowered(model: Model, options: Options) -> Model | None:
+    """A lowered quantised model must keep every bit, which no code does."""
+    return lowered(model) if options.cuts_rows or not model.quantised else None
+
+
+def _split_plans(
+    model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs, alone: float
+) -> Iterator[Plan]:
+    """Yield the plans that divide each frame, best first, for that form of the model which divides best."""
+
+    def plans_for(form: Model | None, costs: Costs) -> Iterator[Plan]:
+        planned, sizes = planned_form(model, shapes, form)
+        load = workload(planned, sizes, costs.gateway.speed, alone)
+        local = _gateway_times(load, costs)
+        for steps in _paths(planned, sizes, options, costs, load, local) if costs.agents else ():
+            yield replace(_with_local(_obstacles(planned, sizes, options, costs), steps, local, alone), lowered=form)
+
+    forms = [plans_for(None, costs)]
+    if form := _lowered(model, options):
+        # The float layers after a model's last rounding need not be exact, and may be most of it.
+        forms = [*forms, plans_for(form, costs.among_quantised())] if form.lowered else [plans_for(form, costs)]
+    if begun := [(first, rest) for rest in forms if (first := next(rest, None))]:
+        first, rest = min(begun, key=lambda each: each[0].seconds or 0)
+        yield from itertools.chain([first], rest)
+
+
+def _gateway_times(load: Workload, costs: Costs) -> Array:
+    """Return the gateway's time up to each position among the nodes."""
+    return np.concatenate([[0], np.cumsum(load.node_seconds(costs.gateway.speed))])
 
 
 def _paths(
@@ -72,23 +118,30 @@ def _paths(
     """Yield the remote steps of the fastest plan, and then of the fastest that do without its strips and its tiles."""
     forced = options.plan == "tiled"
     teams = _teams(costs)[-1:] if forced else _teams(costs)
-    tiler = Tiler(model, shapes, options.wire, costs, load, teams)
-    # Activations are not linear, so no projection can check a tile or a band.
-    spatial = options.plan in ("auto", "tiled") and not options.verify
+    tiler = Tiler(model, shapes, "f32" if model.lowered else options.wire, costs, load, teams)
     candidates: list[Candidate] = []
     for index in range(len(model.nodes)):
         layer = linear_layer(model, index)
-        if not forced and isinstance(layer, Linear) and layer.input in shapes and all(shapes[layer.input]):
+        if (
+            not (forced or model.lowered)
+            and isinstance(layer, Linear)
+            and layer.input in shapes
+            and all(shapes[layer.input])
+        ):
             shape = layer.folded_shape(shapes[layer.input])
             candidates += coded_candidates(layer, shape, options, costs, load, teams)
         splits_a_pair = index + 1 < len(model.nodes) and load.fused[index + 1]
-        if spatial and not splits_a_pair and model.can_cut(index + 1):
+        if options.cuts_rows and not splits_a_pair and model.can_cut(index + 1):
             candidates += tiler.candidates(index)
-    if spatial:
+    if options.cuts_rows:
         candidates += strip_candidates(model, shapes, costs, load, _strip_teams(teams, costs))
     # Under the tiled plan the gateway's own time is priced out of reach, so the path leaves it as little as it can.
+    best = math.inf
     while path := _fitting_path(candidates, local * (1e9 if forced else 1)):
-        yield [(tiler.refine(each) if isinstance(each.step, TiledStep) else each).step for each in path]
+        seconds = local[-1] + sum(c.cost - local[c.step.nodes.stop] + local[c.step.nodes.start] for c in path)
+        # Refining is half of the planner's time, and cannot make a plan that is far behind worth choosing.
+        close, best = seconds < LEAST_GAIN * best, min(best, seconds)
+        yield [(tiler.refine(each) if close and isinstance(each.step, TiledStep) else each).step for each in path]
         kinds = {type(each.step) for each in path}
         if forced or kinds == {CodedStep}:
             return
@@ -160,52 +213,13 @@ def _cheapest_path(ending: Sequence[Sequence[Candidate]], local: Array, price: f
     return path[::-1]
 
 
-def _with_local(model: Model, remote: Sequence[Step], local: Array, alone: float) -> Plan:
+def _with_local(obstacles: Obstacles, remote: Sequence[Step], local: Array, alone: float) -> Plan:
     """Return the plan of these remote steps and local ones between them, with estimates and reasons filled in."""
     steps: list[Step] = []
-    for step in fill_with_local(model, remote, "sending it would take longer than it saves"):
+    for step in fill_with_local(obstacles, remote, _NO_GAIN):
         here = float(local[step.nodes.stop] - local[step.nodes.start])
         if isinstance(step, LocalStep):
             steps.append(replace(step, estimate=Estimate(here)))
         else:
             steps.append(replace(step, why=f"the gateway alone would take {here * 1e3:.1f} ms"))
     return Plan(tuple(steps), alone)
-
-
-def _whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load: Workload) -> list[WholeStep]:
-    """Return the step that gives whole frames to single devices, or no step if agents cannot take the model."""
-    nodes = range(len(model.nodes))
-    graph = cut(model, nodes, named=False)
-    sizes = []
-    for names in (graph.inputs, graph.outputs):
-        dtypes = [model.dtype(name) for name in names]
-        if any(
-            name not in shapes or dtype is None or dtype.hasobject for name, dtype in zip(names, dtypes, strict=True)
-        ):
-            return []
-        sizes.append(sum(math.prod(shapes[n]) * np.dtype(d).itemsize for n, d in zip(names, dtypes, strict=True)))
-    sent, received = sizes
-    link, gateway = costs.link, costs.gateway
-    seconds = {
-        agent_index: float(load.node_seconds(agent.speed).sum())
-        for agent_index, agent in costs.agents.items()
-        if graph.weight_bytes <= WEIGHTS_FRACTION * agent.memory
-    }
-    own = float(load.node_seconds(gateway.crowded).sum())
-    team = {index: time for index, time in seconds.items() if time <= SLOWEST_WHOLE * min(own, *seconds.values())}
-    if not team or max(sizes) >= limits.MESSAGE_BYTES or not _agents_accept(model):
-        return []
-    up, down = sent / link.up, received / link.down
-    pace = max(up + down if link.half_duplex else max(up, down), gateway.message, 1 / sum(1 / t for t in team.values()))
-    estimate = Estimate(1 / (1 / pace + 1 / own), sent, received)
-    why = "whole frames need the least traffic and repeat no work"
-    return [WholeStep(nodes, why, (*team, GATEWAY), estimate, max(team.values()) + len(team) * (up + down))]
-
-
-def _agents_accept(model: Model) -> bool:
-    """Return whether agents would load the whole model. They refuse control flow and custom operators."""
-    try:
-        inspect_graph(cut(model, range(len(model.nodes))).onnx)
-    except RefusalError:
-        return False
-    return True

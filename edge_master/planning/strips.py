@@ -21,11 +21,10 @@ from edge_master.planning.plan import GATEWAY, BandLayout, Candidate, Estimate, 
 MOST_DEVICES = limits.NEIGHBOURS + 1
 EARLIER_STOPS = 2
 SAME_SPEED = 1.3  # Devices within this factor of the median count as equal, as measurements are no finer.
-# The gateway's measured time for a task and its result is the unit of the fixed costs, which are all Python's.
+# In units of `GatewayCosts.border`. These costs are all Python's.
 STAGE_COST, SEND_COST, RECEIVE_COST = 1.0, 0.5, 0.5
-BOUNDARY_PASSES = (
-    4  # A tensor that crosses a stage's boundary is read and written to change its layout, and to be joined.
-)
+# A tensor that crosses a stage's boundary is read and written to change its layout, and again to be joined.
+BOUNDARY_PASSES = 4
 GATEWAY_RELIEF = 0.025  # The part of its band that the gateway gives up for each agent that it serves.
 FASTEST_WIFI = 50e6  # bytes/s. A faster link that seems half duplex is held back by the gateway's own processor.
 REDEAL_PRICE = 1.5  # A stall costs about this many more rounds: the part that is lost, the wait, and a smaller team.
@@ -37,7 +36,7 @@ def strip_candidates(
 ) -> Iterator[Candidate]:
     """Yield the best strips on each of these teams, for each position at which they might end."""
     for stop in _stops(model, shapes, load) if teams else ():
-        staged = cut_into_stages(*specialise(model, shapes, stop))
+        staged = cut_into_stages(*specialise(model, shapes, stop), exact_threads(costs))
         if staged is None:
             continue
         timer = _Timer(staged, costs, load.scale)
@@ -49,6 +48,11 @@ def strip_candidates(
             yield Candidate(step, estimate.seconds * risk, timer.weight_bytes / min(agent.memory for agent in agents))
 
 
+def exact_threads(costs: Costs) -> int | None:
+    """Return the `threads` of graph/exactness.py for this cluster."""
+    return costs.gateway.threads if all(agent.threads == 1 for agent in costs.agents.values()) else None
+
+
 def _stops(model: Model, shapes: Mapping[str, Shape], load: Workload) -> list[int]:
     """Return the model's end, and the last few positions where one feature map is all that the rest needs."""
     end = next((index for index, node in enumerate(model.nodes) if has_unreliable_shape(node)), len(model.nodes))
@@ -57,7 +61,7 @@ def _stops(model: Model, shapes: Mapping[str, Shape], load: Workload) -> list[in
     for index, node in enumerate(model.nodes[:end]):
         live = {name for name in (*live, *node.output) if name and model.index.last_use(name) > index}
         splits_a_pair = index + 1 < len(model.nodes) and load.fused[index + 1]
-        if len(live) == 1 and not splits_a_pair and len(shape := shapes.get(next(iter(live)), ())) == 4:
+        if len(live) == 1 and not splits_a_pair and len(shape := model.map_shape(next(iter(live)), shapes)) == 4:
             by_height[shape[2]] = index + 1
     earlier = sorted(stop for height, stop in by_height.items() if height > 1)[-EARLIER_STOPS - 1 :]
     return [stop for stop in dict.fromkeys([end, *earlier]) if stop and model.can_cut(stop)]
@@ -84,15 +88,16 @@ class _Timer:
         load = replace(workload(staged.model, staged.shapes, costs.gateway.speed, 1.0), scale=scale)
         self._scale = scale
         self._shared_medium = costs.link.half_duplex and costs.link.up < FASTEST_WIFI
-        self._work: dict[
-            NodeGroup, tuple[float, float, float]
-        ] = {}  # multiply-adds, activations' bytes, weights' bytes
+        # Each group's multiply-adds, and the bytes of its activations and of its weights.
+        self._work: dict[NodeGroup, tuple[float, float, float]] = {}
         for group in (group for groups in staged.stages for group in groups):
-            crossing = sum(math.prod(staged.shapes[name]) for name in (*(r.value for r in group.reads), *group.outputs))
-            activations = (load.activations * ~load.fused)[group.nodes].sum() + 4 * crossing * BOUNDARY_PASSES / 2
+            crossing = sum(map(staged.nbytes, (*(read.value for read in group.reads), *group.outputs)))
+            activations = (load.activations * ~load.fused)[group.nodes].sum() + crossing * BOUNDARY_PASSES / 2
             self._work[group] = load.macs[group.nodes].sum(), activations, load.weights[group.nodes].sum()
         self.weight_bytes = sum(weights for _, _, weights in self._work.values())
-        self._gateway_seconds = float(load.node_seconds(costs.gateway.speed)[staged.prologue + staged.epilogue].sum())
+        seconds = load.node_seconds(costs.gateway.speed)
+        self._gateway_seconds = float(seconds[staged.prologue + staged.epilogue].sum())
+        self._tail_seconds = float(seconds[list(staged.tail.nodes)].sum()) if staged.tail else 0.0
 
     def tune(self, layout: BandLayout) -> tuple[Estimate, BandLayout]:
         """Drop each exchange that takes longer than computing the same rows twice, as judged on the middle device."""
@@ -105,8 +110,8 @@ class _Timer:
 
     def estimate(self, layout: BandLayout) -> Estimate:
         """Play the frame through, stage by stage, with each device waiting for its borders."""
-        deal, link, message = Deal(self._staged, layout), self._costs.link, self._costs.gateway.message
-        sizes = [sum(deal.size(*item) for item in rows.inputs.items()) for rows in deal.rows]
+        deal, link, message = Deal(self._staged, layout), self._costs.link, self._costs.gateway.border
+        sizes = [sum(self._staged.nbytes(*item) for item in rows.inputs.items()) for rows in deal.rows]
         sent = sum(sizes) - sizes[deal.gateway]
         # The inputs leave one after another.
         clock = [0.0] * len(sizes)
@@ -119,7 +124,7 @@ class _Timer:
         arrivals: defaultdict[int, list[tuple[int, float]]] = defaultdict(list)  # by the stage that needs them
         sends, received = defaultdict(list), 0
         for (sender, receiver, stage), transfers in deal.borders.items():
-            size = sum(deal.size(value, rows) for value, rows, _ in transfers)
+            size = sum(self._staged.nbytes(value, rows) for value, rows, _ in transfers)
             sends[stage].append((sender, receiver, size, min(transfer.needed_in for transfer in transfers)))
             received += size * (receiver == deal.gateway)
             sent += size * (sender == deal.gateway)
@@ -131,38 +136,45 @@ class _Timer:
             for sender, receiver, size, needed_in in sends[stage]:
                 clock[sender] += SEND_COST * message
                 crossing = size / min(self._rate(layout, sender), self._rate(layout, receiver))
-                if self._shared_medium or needed_in == len(self._staged.stages):
+                if self._shared_medium or needed_in >= len(self._staged.stages):
                     # Between two stations of a Wi-Fi network, a border crosses the air twice.
                     twice = self._shared_medium and deal.gateway not in (sender, receiver)
                     at = link_free = max(link_free, clock[sender]) + crossing * (1 + twice)
                 else:
                     at = clock[sender] + crossing
                 arrivals[needed_in].append((receiver, at + link.round_trip / 2))
-        end = max([clock[deal.gateway], *(at for _, at in arrivals[len(self._staged.stages)])])
-        joining = 2 * sum(deal.size(value, None) for value in self._staged.outputs) / self._costs.gateway.speed.traffic
-        return Estimate(end * SLOWEST_OF_EQUALS + joining + self._gateway_seconds, sent, received)
+        tail, last = self._staged.tail, len(self._staged.stages)
+        ends = [at for _, at in arrivals[last] + arrivals[last + 1]]
+        for position in sorted(range(len(clock)), key=clock.__getitem__) if tail else ():
+            part = layout.sizes[position] / sum(layout.sizes)
+            slower = self._costs.gateway.speed.macs / self._speed(layout, position).macs
+            clock[position] += STAGE_COST * message + part * self._tail_seconds * slower
+            if tail and position != deal.gateway:
+                received += (size := round(part * tail.result_bytes))
+                link_free = max(link_free, clock[position]) + size / self._rate(layout, position)
+                ends.append(link_free + link.round_trip / 2)
+        joined = sum(map(self._staged.nbytes, self._staged.outputs)) + (tail.result_bytes if tail else 0)
+        end = max([clock[deal.gateway], *ends]) * SLOWEST_OF_EQUALS + 2 * joined / self._costs.gateway.speed.traffic
+        return Estimate(end + self._gateway_seconds, sent, received)
 
     def _middle_seconds(self, layout: BandLayout) -> float:
-        position, link, shapes = len(layout.devices) // 2, self._costs.link, self._staged.shapes
+        position, link, staged = len(layout.devices) // 2, self._costs.link, self._staged
         rows = device_rows(self._staged, layout, position)
-        values = 0.0
+        borders = 0
         for value, ((start, stop), _) in rows.lacking.items():
             first, last = rows.computed[self._staged.producers[value]]
             foreign = stop - start - max(0, min(stop, last) - max(start, first))
-            values += foreign * math.prod(shapes[value]) / shapes[value][2]
+            borders += staged.nbytes(value, (0, foreign))
         agents = len(layout.devices) - 1
-        inputs = sum(
-            math.prod(shapes[value]) * ((span[1] - span[0]) / shapes[value][2] if span else 1)
-            for value, span in rows.inputs.items()
-        )
-        traffic = 4 * (values * (2 * agents if self._shared_medium else 1) + inputs * agents) / link.up
-        exchange = 2 * (SEND_COST + RECEIVE_COST) * self._costs.gateway.message + link.round_trip / 2
+        inputs = sum(staged.nbytes(*item) for item in rows.inputs.items())
+        traffic = (borders * (2 * agents if self._shared_medium else 1) + inputs * agents) / link.up
+        exchange = 2 * (SEND_COST + RECEIVE_COST) * self._costs.gateway.border + link.round_trip / 2
         return (
             sum(self._stage_seconds(rows, self._speed(layout, position))) + traffic + len(layout.exchanges) * exchange
         )
 
     def _stage_seconds(self, rows: DeviceRows, speed: Speed) -> list[float]:
-        seconds = [STAGE_COST * self._costs.gateway.message] * len(self._staged.stages)
+        seconds = [STAGE_COST * self._costs.gateway.border] * len(self._staged.stages)
         for group, (macs, activations, weights) in self._work.items():
             start, stop = rows.computed.get(group, (0, 1))
             part = (stop - start) / (group.height or 1)

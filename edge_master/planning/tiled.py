@@ -10,6 +10,7 @@ import numpy as np
 from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, walk_back
+from edge_master.graph.tiles import wire_for
 from edge_master.planning.costs import WIRE_BYTES, Costs, Workload
 from edge_master.planning.plan import (
     GATEWAY,
@@ -111,7 +112,8 @@ class Tiler:
 
         If `only` is given, just the stretch that starts at that node is yielded.
         """
-        output = self._shapes.get(self._model.nodes[last].output[0], ())
+        model, shapes, name = self._model, self._shapes, self._model.nodes[last].output[0]
+        output = model.map_shape(name, shapes)
         if len(output) != 4:
             return
         grids = [(layout, tiles) for layout in layouts if (tiles := layout.tiles(*output[2:]))]
@@ -119,18 +121,18 @@ class Tiler:
             return
         table = _LayoutTable([layout for layout, _ in grids], self._costs)
         regions = np.array([tile for _, tiles in grids for tile in tiles])
-        returned = table.spread(_area(regions) * output[0] * output[1])
+        returned = table.spread(_area(regions) * self._pixel_values(name))
         macs, traffic, weights = np.zeros(len(regions)), np.zeros(len(regions)), 0.0
         load = self._load
         for stretch in itertools.islice(walk_back(self._model, self._shapes, last, regions), LONGEST_STRETCH):
             first = stretch.first
-            fraction = _area(stretch.made) / math.prod(self._shapes[self._model.nodes[first].output[0]][2:])
+            fraction = _area(stretch.made) / math.prod(model.map_shape(model.nodes[first].output[0], shapes)[2:])
             macs = macs + fraction * load.macs[first]
             traffic = traffic + fraction * load.activations[first] * (not load.fused[first]) + load.weights[first]
             weights += load.weights[first]
             if only not in (None, first) or not macs.any() or load.fused[first] or not self._model.can_cut(first):
                 continue
-            sent = table.spread(sum(_area(box) * math.prod(self._shapes[n][:2]) for n, box in stretch.inputs.items()))
+            sent = table.spread(sum(_area(box) * self._pixel_values(n) for n, box in stretch.inputs.items()))
             seconds = self._seconds(table, sent, returned, table.spread(macs), table.spread(traffic))
             held = weights * table.memory
             ranked = np.lexsort((seconds * table.risk, held > WEIGHTS_FRACTION)).tolist()
@@ -144,12 +146,18 @@ class Tiler:
             if only is not None:
                 return
 
+    def _pixel_values(self, name: str) -> float:
+        """Return the size of one pixel of a value on the wire, in units of the wire's own type."""
+        model = self._model
+        size = 2 if wire_for(model, name, self._wire) == "i16" else np.dtype(model.dtype(name)).itemsize
+        return math.prod(model.map_shape(name, self._shapes)[:2]) * size / WIRE_BYTES[self._wire]
+
     def _seconds(self, table: "_LayoutTable", sent: Array, returned: Array, macs: Array, traffic: Array) -> Array:
         gateway, link, wire = self._costs.gateway, self._costs.link, self._wire
         # A tile's input and output change layout on the way in and out, and on the i16 wire are rounded too.
         traffic = traffic + (8 if wire == "f32" else 12) * (sent + returned)
         compute = self._load.scale * (macs / table.macs + traffic / table.traffic)
-        message = table.used[:, :-1] * gateway.message / 2
+        message = table.used[:, :-1] * gateway.task / 2
         stages = StageTimes(
             encode=sent[:, :-1] * gateway.encode[wire] + message,
             up=sent[:, :-1] * WIRE_BYTES[wire] / table.link[:, :-1],
@@ -158,7 +166,7 @@ class Tiler:
             decode=returned[:, :-1] * gateway.decode[wire] + message,
         )
         copies = sent[:, -1] * gateway.encode["f32"] + returned[:, -1] * gateway.decode["f32"]
-        own = stages.encode.sum(-1) + copies + compute[:, -1]
+        own = (stages.encode + stages.decode).sum(-1) + copies + compute[:, -1]
         return with_overheads(np.maximum(own, all_decoded(stages, link)), link)
 
 

@@ -44,7 +44,7 @@ def write_costs(fleet: Fleet, costs: Costs) -> None:
     with suppress(OSError):
         path = _path(fleet)
         path.parent.mkdir(parents=True, exist_ok=True)
-        stored = {key: value for key, value in asdict(costs).items() if key != "linked"}  # Links are tested each run.
+        stored = {key: value for key, value in asdict(costs).items() if key in ("gateway", "link", "agents", "absent")}
         scratch = path.with_suffix(f".{os.getpid()}")
         scratch.write_text(json.dumps({"format": FORMAT, **stored}, indent=1))
         scratch.replace(path)

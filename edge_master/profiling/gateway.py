@@ -34,12 +34,12 @@ def time_wires(clock: Clock) -> tuple[dict[Wire, float], dict[Wire, float]]:
     tile = np.random.default_rng(0).standard_normal((1, 256, 56, 56), np.float32)[:, :, 10:30]
     encode, decode = {}, {}
     for wire in WIRE_BYTES:
-        encode[wire] = _sustained_seconds(partial(to_wire, tile, wire), clock) / tile.size
-        decode[wire] = _sustained_seconds(partial(from_wire, to_wire(tile, wire), wire, tile), clock) / tile.size
+        encode[wire] = sustained_seconds(partial(to_wire, tile, wire), clock) / tile.size
+        decode[wire] = sustained_seconds(partial(from_wire, to_wire(tile, wire), wire, tile), clock) / tile.size
     return encode, decode
 
 
-def _sustained_seconds(work: Callable[[], object], clock: Clock) -> float:
+def sustained_seconds(work: Callable[[], object], clock: Clock) -> float:
     """Return the mean seconds of runs that follow one another without a pause, in the better of two tries."""
     means = []
     for _ in range(2):

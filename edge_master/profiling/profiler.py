@@ -8,8 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from edge_agent.protocol import QUANTISED
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import LocalGraph
+from edge_master.cluster.snapshots import AgentSnapshot
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, Speed
 from edge_master.profiling import microbenchmarks
@@ -62,14 +64,15 @@ class Profiler:
                     write_costs(fleet, self._costs)
             self._tried = runs
             fleet.set_link_rate(self._costs.link.up)
-            rates = {agent.index: max(LEAST_UNSTEADY_RATE, agent.stall_rate) for agent in fleet.snapshot()}
+            snapshot = fleet.snapshot()
             agents = {
-                index: replace(agent, stall_rate=rates[index] if index in unsteady else 0.0)
+                index: _as_seen(agent, snapshot[index], unsteady=index in unsteady)
                 for index, agent in self._costs.agents.items()
                 if index in agent_indices
             }
             linked = frozenset(fleet.link_agents(agents))
-            return replace(self._costs, agents=agents, absent=len(fleet.addresses) - len(agents), linked=linked)
+            gateway = replace(self._costs.gateway, threads=self._clock.threads)
+            return Costs(gateway, self._costs.link, agents, len(fleet.addresses) - len(agents), linked)
 
     def pace_sends(self) -> None:
         """Give the fleet the link's rate, if it has none yet. This is all that a fixed plan needs measured."""
@@ -134,6 +137,14 @@ class Profiler:
                 times[index].append(timing)
         # The second best counts, as the first run warms up and any run may stall.
         return {index: sorted(seen)[:2][-1] for index, seen in times.items() if seen}, sorted(own)[1]
+
+
+def _as_seen(costs: AgentCosts, agent: AgentSnapshot, *, unsteady: bool) -> AgentCosts:
+    """Return an agent's measured costs with what the fleet knows of it now."""
+    costs = replace(costs, stall_rate=max(LEAST_UNSTEADY_RATE, agent.stall_rate) if unsteady else 0.0)
+    if agent.status is None:
+        return costs
+    return replace(costs, threads=agent.status.threads, runs_quantised=bool(agent.status.health.get(QUANTISED)))
 
 
 def _speed(convolution: float, memory: float) -> Speed:

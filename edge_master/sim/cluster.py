@@ -1,5 +1,6 @@
 """A cluster of agent processes on this machine. Emulation enters here, as the fleet's clock and its transport."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -10,12 +11,15 @@ from edge_master.cluster.roster import Roster, make_roster
 from edge_master.cluster.transport import Transport
 from edge_master.errors import OptionError
 from edge_master.execution.handle import ClusterHandle
+from edge_master.graph.model import Model
 from edge_master.sim.clock import StretchedClock
 from edge_master.sim.devices import LINKS, device_names, link_name, shared_link
 from edge_master.sim.emulation import emulate, lag_account, lag_warning
 from edge_master.sim.faults import parse_faults
 from edge_master.sim.link import PacedTransport
 from edge_master.sim.processes import MOST_AGENTS, Simulation
+
+log = logging.getLogger(__name__)
 
 
 def check_simulation(agents: object, faults: Sequence[str], device: str | None, link: str | None) -> int:
@@ -46,7 +50,7 @@ class SimulatedCluster(ClusterHandle):
     ) -> None:
         check_simulation(agents, faults, device, link)
         emulation = None if device is None and link is None else emulate(agents, device, link)
-        self.emulated = emulation is not None
+        self.emulated, self._emulates_devices = emulation is not None, device is not None
         self.label = emulation.label if emulation else "measured on loopback, where all share this machine's cores"
         with ExitStack() as undo:
             extra = emulation.agent_arguments if emulation else None
@@ -64,6 +68,14 @@ class SimulatedCluster(ClusterHandle):
     def caveats(self) -> list[str]:
         lag = lag_warning(*lag_account(self.fleet))
         return [lag, *super().caveats()] if lag else super().caveats()
+
+    def warn_about(self, model: Model) -> None:
+        if self._emulates_devices and model.index.before_rounding:
+            log.warning(
+                "%s is quantised, and devices are emulated by their float32 speed: these times keep this machine's "
+                "gain from int8, which is no Pi's",
+                model.name,
+            )
 
     def close(self) -> None:
         try:

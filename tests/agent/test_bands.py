@@ -27,7 +27,7 @@ from edge_agent.protocol import (
     Query,
     Result,
 )
-from edge_agent.schedule import BorderIn, BorderOut, Padding, Rows, Schedule, Stage
+from edge_agent.schedule import ArrayType, BorderIn, BorderOut, Padding, Rows, Schedule, Stage
 from tests.support.agent_client import PATIENCE, AgentProcess, Client, Graph, dense, noise, wait_for
 from tests.support.schedules import SAMPLE, play
 
@@ -37,7 +37,7 @@ NEGATE = Graph.of([helper.make_node("Neg", ["x"], ["y"])])
 X = noise(1, 2, 4, 3)
 TO_GATEWAY = (BorderOut(GATEWAY_SEAT, (Rows(1, 0, 4),)),)
 # It waits for a border from seat 1, and sends the gateway its negative.
-RELAY = Schedule(0, (Stage((BorderIn(1, 0, (X.shape,)),), NEGATE.name, (0,), 1, TO_GATEWAY),)).encode()
+RELAY = Schedule(0, (Stage((BorderIn(1, 0, (ArrayType(X.shape),)),), NEGATE.name, (0,), 1, TO_GATEWAY),)).encode()
 
 
 def start(folder, **limit_values):
@@ -129,7 +129,7 @@ def test_an_introduced_key_cannot_send_as_another_seat_or_for_another_gateway(ag
         other, friend = gateway.socket_of(OTHER), gateway.socket_of(FRIEND)
         other.send(gateway.border(X + 1))
         friend.send(second.border(X + 1))
-        from_gateway = Stage((BorderIn(GATEWAY_SEAT, 0, (X.shape,)),), NEGATE.name, (0,), 1, TO_GATEWAY)
+        from_gateway = Stage((BorderIn(GATEWAY_SEAT, 0, (ArrayType(X.shape),)),), NEGATE.name, (0,), 1, TO_GATEWAY)
         gateway.send(BandTask(8, 0, Schedule(0, (from_gateway,)).encode(), ()))
         friend.send(gateway.border(X + 1, 8, sender=GATEWAY_SEAT))
         gateway.flush(other, sender=2)
@@ -242,8 +242,8 @@ def encoded(*stages, arrays=1):
     return Schedule(arrays, stages).encode()
 
 
-HUGE = (1, 1, 1 << 13, 1 << 13)  # 256 MiB
-MEBIBYTE = (Padding(0.0, (1, 1, 512, 512)),)
+HUGE = ArrayType((1, 1, 1 << 13, 1 << 13))  # 256 MiB
+MEBIBYTE = (Padding(0.0, ArrayType((1, 1, 512, 512))),)
 HOSTILE = {
     "not msgpack": b"\xc1",
     "declared lengths": b"\xdc\x04\x00" * 900,
@@ -255,13 +255,16 @@ HOSTILE = {
     "a path": encoded(stage(graph="../identity")),
     "a slot to come": encoded(stage((1,))),
     "rows past the end": encoded(stage(((Rows(0, 2, 9),),))),
-    "parts that do not fit": encoded(stage(((Rows(0, 0, 1), Padding(0.0, (1, 5, 1, 5))),))),
+    "parts that do not fit": encoded(stage(((Rows(0, 0, 1), Padding(0.0, ArrayType((1, 5, 1, 5)))),))),
     "other inputs": encoded(stage((0, 0))),
     "other outputs": encoded(stage(outputs=3)),
+    "parts of two types": encoded(stage(((Rows(0, 0, 1), Padding(0.0, ArrayType(X.shape, "u1"))),))),
+    "no such type": encoded(stage(((Padding(0.0, ArrayType(X.shape, "O")),),))),
+    "no such axis": encoded(stage(((Rows(0, 0, 1, 3),),))),
     "huge padding": encoded(stage(((Padding(0.0, HUGE),) * 256,))),
     "huge borders in": encoded(stage(receives=(BorderIn(1, 0, (HUGE,) * 2),))),
     "huge borders out": encoded(stage((MEBIBYTE,)), *[stage(sends=(BorderOut(9, (Rows(1, 0, 512),) * 8),))] * 1000),
-    "a border twice": encoded(stage(receives=(BorderIn(1, 0, (X.shape,)),) * 2)),
+    "a border twice": encoded(stage(receives=(BorderIn(1, 0, (ArrayType(X.shape),)),) * 2)),
     "no such seat": encoded(stage(sends=(BorderOut(1 << 16, (Rows(0, 0, 1),)),))),
 }
 

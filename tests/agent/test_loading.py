@@ -107,6 +107,8 @@ def test_bad_subgraphs_are_refused_with_the_reason(client):
     add = helper.make_node("Add", ["x", "w"], ["y"])
     assert "location" in reason([add], [external("w", noise(4), "pyproject.toml")])
     assert "com.microsoft" in reason([helper.make_node("Gelu", ["x"], ["y"], domain="com.microsoft")])
+    assert "FusedConv" in reason([helper.make_node("FusedConv", ["x"], ["y"], domain="com.microsoft")])
+    assert "nchwc" in reason([helper.make_node("QLinearAdd", ["x"], ["y"], domain="com.microsoft.nchwc")])
     assert "Unheard" in reason([helper.make_node("Unheard", ["x"], ["y"])])
     client.upload(b"short")
     assert reason([add], [external("w", noise(4000), sha256(b"short"))])

@@ -32,7 +32,7 @@ AGENTS, VICTIM = 3, 1  # The victim's band lies between two others.
 BUDGET_MIB = 16
 # While the file `fault` is in an agent's folder, its bands have the fault that the file names.
 FAULTS = """
-import itertools, os, pathlib, signal, sys, time
+import dataclasses, itertools, os, pathlib, signal, sys, time
 from edge_agent.connection import GatewayConnection as Connection
 from edge_agent.protocol import Progress
 from edge_agent.server import Agent
@@ -66,8 +66,10 @@ def is_short(real, *arguments):
 def admit(real, *arguments):
     has("deaf") or real(*arguments)
 @wrap(Agent)
-def deliver(real, *arguments):
-    has("dropping results") or real(*arguments)
+def deliver(real, connection, result):
+    if has("misshaping results"):
+        result = dataclasses.replace(result, arrays=tuple(array[..., 1:] for array in result.arrays))
+    has("dropping results") or real(connection, result)
 @wrap(Connection)
 def progress(real, round_, counter=itertools.count()):
     return Progress(round_, next(counter) % 2, ()) if has("evasive") else real(round_)
@@ -217,10 +219,21 @@ def test_an_agent_that_restarts_between_frames_is_linked_again(agents, stream):
     in_strips(stream)
 
 
+@pytest.mark.parametrize("fault", ["dropping results", "misshaping results"])
+def test_an_agent_whose_part_of_the_tail_is_missing_is_left_out(agents, fault):
+    with ClusterHandle.connect(make_roster(agents.addresses)) as cluster, strip_stream(cluster, yolo_like()) as stream:
+        in_strips(stream)
+        with agents.faulty(fault, VICTIM):
+            report = stream.until(blamed)
+        assert blamed(report) == {agents.addresses[VICTIM]} and len(report.wins) == AGENTS - 1
+
+
 def test_with_every_agent_gone_the_gateway_computes_every_row(agents, stream):
     with agents.faulty("frozen", *range(AGENTS)):
-        for report in stream.frames(3):
-            assert report.fallback and not report.remote_fraction and report.stragglers == sorted(agents.addresses)
+        # An agent freezes in its third stage, so one whose neighbour froze before may be found out a frame later.
+        reports = stream.frames(AGENTS)
+        assert all(report.fallback and not report.remote_fraction for report in reports)
+        assert set().union(*(report.stragglers for report in reports)) == set(agents.addresses)
     in_strips(stream)
 
 

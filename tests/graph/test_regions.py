@@ -153,6 +153,6 @@ def test_nothing_is_tiled_after_a_pool_whose_size_may_be_inferred_wrongly(window
     assert tileable_operators(*net.done(net.conv(pooled, 2, 2, pads=[1] * 4))) == ["Relu"]
 
 
-@pytest.mark.parametrize(("name", "wanted"), [("float16", []), ("quantised", ["Conv"]), ("dynamically_quantised", [])])
-def test_other_types_and_quantised_parts_are_refused(name, wanted):
+@pytest.mark.parametrize(("name", "wanted"), [("quantised", ["Conv"]), ("dynamically_quantised", [])])
+def test_quantised_parts_are_refused_until_the_model_is_lowered(name, wanted):
     assert tileable_operators(*AWKWARD[name]()) == wanted

@@ -35,7 +35,7 @@ class Case:
         return [reach.first for reach in walk_back(self.model, self.shapes, last, np.array([[0, 1, 0, 1]]))]
 
     def sides(self, last):
-        return self.shapes[self.model.nodes[last].output[0]][2:]
+        return self.model.map_shape(self.model.nodes[last].output[0], self.shapes)[2:]
 
     def tile(self, region, **options):
         """Of the whole model."""
@@ -51,13 +51,16 @@ class Case:
             graph = tile.subgraph
             if graph.digest not in sessions:
                 sessions[graph.digest] = open_session(graph.onnx, graph.blobs, session_options(1))
-            arrays = [np.ascontiguousarray(region.of(values[name])) for name, region in tile.inputs]
+            arrays = [
+                np.ascontiguousarray(region.of(values[name], self.model.row_axis(name))) for name, region in tile.inputs
+            ]
             if wire == "i16":
                 arrays = [part for array in arrays for part in narrow(array)]
             results = sessions[graph.digest].run(None, dict(zip(graph.inputs, arrays, strict=True)))
             result = results[0] * results[1][:, None, None] if wire == "i16" else results[0]
-            assert result.shape == tile.region.of(stitched).shape
-            tile.region.of(stitched)[...] = result
+            place = tile.region.of(stitched, self.model.row_axis(output))
+            assert result.shape == place.shape
+            place[...] = result
         return relative_error(stitched, values[output])
 
 
@@ -107,8 +110,8 @@ def test_stitched_tiles_of_a_detector_equal_the_whole(wire):
     check_random_stretches(Case(*yolo_like()), 0, wire, 8)
 
 
-# The values inside a function have no names by which to ask for the reference.
-@pytest.mark.parametrize("name", [name for name in AWKWARD if name != "local_function"])
+# The values inside a function have no names by which to ask for the reference. float16 is tiled in its lowered form.
+@pytest.mark.parametrize("name", [name for name in AWKWARD if name not in ("local_function", "float16")])
 def test_whatever_is_tileable_in_an_awkward_model_is_exact(name):
     case = Case(*AWKWARD[name]())
     for last in range(len(case.model.nodes)):

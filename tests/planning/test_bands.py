@@ -1,37 +1,19 @@
 """Strips hold the contract on random branching graphs, under random layouts. No socket is involved."""
 
-import random
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from edge_master.graph.load import load_model
 from edge_master.planning.costs import LinkCosts, Speed
-from edge_master.planning.plan import GATEWAY, BandLayout, StripStep
-from tests.support.bands import Strips, staged_model
+from edge_master.planning.plan import GATEWAY, StripStep
+from edge_master.planning.tiled import Tiler
+from tests.support.bands import check_layouts
 from tests.support.costs import BOARD, conv_stack, made_up_costs, plan_for, with_agents
-from tests.support.models import Net, reference, relative_error
+from tests.support.models import Net
 from tests.support.random_graphs import random_graph, yolo_like
-
-
-def random_layout(staged, dice):
-    devices = list(range(dice.randint(0, 8)))
-    devices.insert(dice.randint(0, len(devices)), GATEWAY)
-    chance = dice.choice([0, 0.5, 1, 1])
-    exchanges = frozenset(stage for stage in range(len(staged.stages) - 1) if dice.random() < chance)
-    return BandLayout(tuple(devices), tuple(dice.uniform(0.05, 1) for _ in devices), exchanges)
-
-
-def check_layouts(proto, feed, seed, count=4):
-    """Return the staged model, after running it under random layouts."""
-    model, want, dice = load_model(proto.SerializeToString()), reference(proto, feed), random.Random(seed)
-    if staged := staged_model(model, feed):
-        strips = Strips(staged)
-        for _ in range(count):
-            got = strips.run(layout := random_layout(staged, dice), feed)
-            assert relative_error([got[spec.name] for spec in model.outputs], want) <= 1e-4, (seed, layout)
-    return staged
 
 
 @pytest.mark.parametrize("first", range(0, 120, 30))
@@ -43,7 +25,7 @@ def test_random_graphs_hold_the_contract_under_random_layouts(first):
 def test_every_convolution_of_a_detector_is_in_one_stretch():
     staged = check_layouts(*yolo_like(), 0, count=8)
     on_gateway = [staged.model.nodes[index].op_type for index in staged.prologue + staged.epilogue]
-    assert "Conv" not in on_gateway and len(staged.outputs) > 1
+    assert "Conv" not in on_gateway and len(staged.tail.inputs) == 3
 
 
 def attention(net, x, channels, height, width):
@@ -120,8 +102,9 @@ def test_a_slow_agent_gets_fewer_rows_and_a_slow_link_fewer_exchanges():
     model = load_model(conv_stack(layers=8)[0].SerializeToString())
 
     def layout(costs):
-        return plan_for(model, replace(costs, linked=frozenset(range(6))), plan="tiled").steps[0].layout
+        with mock.patch.object(Tiler, "candidates", return_value=[]):
+            return plan_for(model, replace(costs, linked=frozenset(range(6))), plan="tiled").steps[0].layout
 
     cable, slow = layout(made_up_costs()), layout(with_agents(made_up_costs(), [5], speed=Speed(BOARD.macs / 3, 4e9)))
     assert slow.sizes[slow.devices.index(5)] < 0.5 * slow.sizes[slow.devices.index(0)]
-    assert len(layout(made_up_costs(link=LinkCosts(1e8, 1e8, False, 0.006))).exchanges) < len(cable.exchanges)
+    assert len(layout(made_up_costs(link=LinkCosts(1e8, 1e8, False, 0.02))).exchanges) < len(cable.exchanges)

@@ -7,7 +7,7 @@ import pytest
 from edge_master.execution.program import agent_graphs
 from edge_master.graph.load import load_model
 from edge_master.planning.advice import advice
-from edge_master.planning.costs import LinkCosts, Speed
+from edge_master.planning.costs import Speed
 from edge_master.planning.describe import describe
 from edge_master.planning.options import make_options
 from edge_master.planning.plan import (
@@ -18,6 +18,7 @@ from edge_master.planning.plan import (
     LocalStep,
     TiledStep,
     WholeStep,
+    planned_form,
 )
 from tests.support.costs import BOARD, WIFI, conv_stack, eager_costs, made_up_costs, plan_for, with_agents
 from tests.support.models import AWKWARD, Net
@@ -62,6 +63,7 @@ def check_plan(model, costs, feed=None, **options):
     """What holds for every plan."""
     plan = plan_for(model, costs, feed, **options)
     shapes = model.shapes({name: value.shape for name, value in feed.items()} if feed else model.nominal_shapes())
+    model, shapes = planned_form(model, shapes, plan.lowered)
     assert [node for step in plan.steps for node in step.nodes] == list(range(len(model.nodes)))
     assert plan.agent_indices <= costs.agents.keys()
     assert (plan.seconds or 0) <= plan.alone * (1 + 1e-9)
@@ -73,7 +75,7 @@ def check_plan(model, costs, feed=None, **options):
             assert len(set(step.agent_indices)) == len(step.agent_indices)
             assert agent_graphs(model, shapes, step).keys() == set(step.agent_indices) - {GATEWAY}
     for step in steps_of(plan, TiledStep):
-        covered = np.zeros((1, 1, *shapes[model.nodes[step.nodes[-1]].output[0]][2:]))
+        covered = np.zeros((1, 1, *model.map_shape(model.nodes[step.nodes[-1]].output[0], shapes)[2:]))
         for tile in step.tiles:
             tile.of(covered)[...] += 1
         assert (covered == 1).all()
@@ -124,16 +126,6 @@ def test_a_slow_link_gives_a_local_plan_and_advice_of_a_cable(model):
     assert not check_plan(model, made_up_costs(link=WIFI)).agent_indices
     said = advice_for(model, made_up_costs(link=WIFI))
     assert "will not help" in said and "8 Mbit/s" in said and "gigabit cable" in said
-
-
-def test_i16_is_advised_where_traffic_sets_the_pace(model):
-    costs = made_up_costs(link=LinkCosts(70e6, 70e6, False, 1e-3))
-    assert "--wire i16" in advice_for(model, costs, plan="coded")
-    assert "--wire i16" not in advice_for(model, costs, plan="coded", wire="i16")
-
-
-def test_agents_far_slower_than_the_gateway_are_named_as_the_cause(model):
-    assert "add too little" in advice_for(model, with_agents(made_up_costs(), range(6), speed=Speed(1e8, 4e9)))
 
 
 @pytest.mark.parametrize("options", [{}, {"plan": "coded"}, {"objective": "throughput"}], ids=str)

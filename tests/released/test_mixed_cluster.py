@@ -5,11 +5,16 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import onnx
 import pytest
 
 from tests.released.checks import assert_keys_kept, assert_saved_outputs_accurate
 from tests.released.releases import Version, free_ports
 from tests.released.samples import FRAMES, write_samples
+from tests.support.costs import conv_stack
+from tests.support.models import reference
+from tests.support.quantised import quantised
 
 CLUSTER = "--cluster cluster/cluster.toml"
 MODEL = "--model classifier.onnx"
@@ -142,6 +147,21 @@ def test_released_agents_work_beside_todays(release, today, tmp_path):
     assert [warning["symptom"] for warning in old["warnings"]] == ["too old for strips"]
     assert (old["strips"], old["cannot_reach"]) == (False, None)
     assert [(agent["strips"], agent["cannot_reach"], agent["warnings"]) for agent in new] == [(True, [], [])] * 2
+
+
+def test_a_released_agent_gets_no_part_of_a_quantised_model(release, today, tmp_path):
+    folder, ports = write_samples(tmp_path), free_ports(AGENTS)
+    proto, feed = quantised(*conv_stack(channels=16, side=40), form="qoperator")
+    onnx.save(proto, folder / "int8.onnx")
+    np.save(folder / "x.npy", feed["x"])
+    release.make_keys(ports, cwd=folder)
+    with release.agents(ports[:1], cwd=folder), today.agents(ports[1:], cwd=folder):
+        (plan,) = today.json(f"edge-master plan --model int8.onnx {CLUSTER} --plan tiled --json", cwd=folder)
+        today.json(
+            f"edge-master run x.npy --model int8.onnx {CLUSTER} --plan tiled --save-outputs saved --json", cwd=folder
+        )
+    assert {agent for step in plan["steps"] for agent in step["agents"]} == set(range(1, AGENTS))
+    assert np.array_equal(*np.load(folder / "saved/000000.npz").values(), *reference(proto, feed))
 
 
 def test_the_agents_refuse_a_gateway_without_keys(mixed):

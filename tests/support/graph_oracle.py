@@ -4,7 +4,7 @@ import onnx
 from google.protobuf.message import DecodeError
 from onnx import helper, numpy_helper
 
-from edge_agent.inspection import RefusalError, inspect_graph
+from edge_agent.inspection import QUANTISED_OPERATORS, WIRE_OPERATORS, RefusalError, inspect_graph
 from tests.support.agent_client import external, make_model, noise
 
 
@@ -18,7 +18,7 @@ def check_against_protobuf(data):
     assert not (model.functions or model.training_info or model.graph.sparse_initializer)
     tensors = list(model.graph.initializer)
     for node in model.graph.node:
-        quantiser = node.domain == "com.microsoft" and node.op_type in ("QuantizeLinear", "DequantizeLinear")
+        quantiser = node.domain == "com.microsoft" and node.op_type in WIRE_OPERATORS | QUANTISED_OPERATORS
         assert node.domain in ("", "ai.onnx") or quantiser
         for attribute in node.attribute:
             assert not (attribute.HasField("g") or attribute.graphs)

@@ -27,10 +27,6 @@ FIRST_REST_SECONDS, LONGEST_REST_SECONDS = 1.0, 60.0
 _KEPT_DEALS = 16
 
 
-def stage_graphs(step: StripStep) -> list[Subgraph]:
-    return [step.staged.subgraph(stage) for stage in range(len(step.staged.stages))]
-
-
 class StripExecutor:
     """Deals the rows among the agents that can work now. If one holds up a round, the rest start again without it.
 
@@ -40,17 +36,22 @@ class StripExecutor:
     def __init__(self, step: StripStep, context: SessionContext, name: str) -> None:
         self._step, self._context, self._name = step, context, name
         staged, model = step.staged, step.staged.model
-        graphs = stage_graphs(step)
+        graphs = staged.subgraphs()
         self._agent_indices = [index for index in step.agent_indices if index != GATEWAY]
         self.graphs = dict.fromkeys(self._agent_indices, graphs)
         self._digests = [graph.digest for graph in graphs]
-        self._local_graphs = {graph.digest: LocalGraph(partial(_same, graph), context.clock) for graph in graphs}
+        self._local_graphs = {
+            graph.digest: LocalGraph(partial(_same, graph), context.clock, one_thread=staged.one_thread)
+            for graph in graphs
+        }
         for graph in self._local_graphs.values():
             graph.open()
         self._prologue, self._epilogue = (self._local(nodes) for nodes in (staged.prologue, staged.epilogue))
         self.inputs = tuple(spec.name for spec in model.inputs if model.index.readers(spec.name))
         self._outputs = [spec.name for spec in model.outputs]
-        self._banded_macs = sum(model.macs(index, staged.shapes) for index in staged.windows)
+        self._banded_macs = sum(
+            model.macs(index, staged.shapes) for index in (*staged.windows, *(staged.tail.nodes if staged.tail else ()))
+        )
         self._lock = threading.Lock()
         self._deals: OrderedDict[tuple[int, ...], DealtBands] = OrderedDict()
         # For each agent that has held up a round: when it may be tried again, and how long it was left out.
@@ -61,7 +62,7 @@ class StripExecutor:
         if self._prologue:
             self._prologue.run(inner, report)
         outputs = self._run_bands([inner[name] for name in staged.inputs], report)
-        inner.update(zip(staged.outputs, outputs, strict=True))
+        inner.update(zip((*staged.outputs, *(staged.tail.outputs if staged.tail else ())), outputs, strict=True))
         if self._epilogue:
             self._epilogue.run(inner, report)
         weights = staged.model.weights

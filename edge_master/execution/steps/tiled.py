@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import onnxruntime as ort
@@ -17,7 +18,7 @@ from edge_master.execution.round import RoundSpec
 from edge_master.execution.values import Values
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import Subgraph
-from edge_master.graph.tiles import Tile, tile_graph
+from edge_master.graph.tiles import Tile, tile_graph, wire_for
 from edge_master.planning.plan import GATEWAY, TILE_HOLDERS, TiledStep, title
 
 
@@ -30,16 +31,26 @@ def agent_tiles(model: Model, shapes: Mapping[str, Shape], step: TiledStep) -> d
     }
 
 
+class _Form(NamedTuple):
+    """How one of a step's values is cut and sent."""
+
+    row_axis: int
+    wire: Wire
+
+
 class TiledExecutor:
     def __init__(self, model: Model, shapes: Mapping[str, Shape], step: TiledStep, context: SessionContext) -> None:
         self._step, self._context = step, context
         first, last = step.nodes[0], step.nodes[-1]
         self._output = model.nodes[last].output[0]
-        self._shape = shapes[self._output]
+        self._shape, self._dtype = shapes[self._output], model.dtype(self._output)
         self._macs = sum(model.macs(index, shapes) for index in step.nodes)
         remote = agent_tiles(model, shapes, step)
         self._tiles = [tile_graph(model, shapes, first, last, region, named=False) for region in step.tiles]
         self.inputs = tuple(name for name, _ in self._tiles[0].inputs)
+        self._forms = [
+            _Form(model.row_axis(name), wire_for(model, name, step.wire)) for name in (*self.inputs, self._output)
+        ]
 
         # A tile's subgraph is also on the agents just before its owner in the order of sending, which finish sooner.
         owners = [step.agent_indices[share] for share in remote]
@@ -69,13 +80,15 @@ class TiledExecutor:
             self._local_graphs[part].open()
 
     def run(self, values: Values, report: FrameReport) -> None:
-        output = np.empty(self._shape, np.float32)
-        tensors = _TiledTensors(self._tiles, self._local_graphs, values, self._step.wire, output)
+        output = np.empty(self._shape, self._dtype)
+        tensors = _TiledTensors(self._tiles, self._local_graphs, values, self._forms, output)
         done = RoundDriver(self._context, self._step_spec, self._round_spec, tensors, report).run()
         values[self._output] = output
         report.tiled += 1
         report.fallback += not (done.computed - done.received).issubset(self._gateway_tiles)
-        remote_size = sum(self._tiles[share].region.of(output).size for share in done.received)
+        remote_size = sum(
+            self._tiles[share].region.of(output, self._forms[-1].row_axis).size for share in done.received
+        )
         report.remote_macs += self._macs * remote_size / output.size
 
 
@@ -84,18 +97,29 @@ def _subgraph(tile: Tile) -> Subgraph:
 
 
 class _TiledTensors:
-    """The RoundTensors of a tiled step. Share i and local part i are both tile i, and they fill `output`."""
+    """The RoundTensors of a tiled step. Share i and local part i are both tile i, and they fill `output`.
+
+    `forms` has an entry for each input, and then the output's.
+    """
 
     def __init__(
-        self, tiles: Sequence[Tile], local_graphs: Sequence[LocalGraph], values: Values, wire: Wire, output: Array
+        self,
+        tiles: Sequence[Tile],
+        local_graphs: Sequence[LocalGraph],
+        values: Values,
+        forms: Sequence[_Form],
+        output: Array,
     ) -> None:
         self._tiles, self._local_graphs, self._values = tiles, local_graphs, values
-        self._wire, self._output = wire, output
+        *self._input_forms, self._output_form = forms
+        self._output = output
         self._encoded: dict[int, tuple[Array, ...]] = {}
 
     def encode(self, share: int) -> tuple[Array, ...]:
         if share not in self._encoded:
-            inputs = [to_wire(crop, self._wire) for crop in self._input_crops(share)]
+            inputs = [
+                to_wire(x, form.wire) for x, form in zip(self._input_crops(share), self._input_forms, strict=True)
+            ]
             # Rounding turns a channel that holds an infinity into NaN, which an activation could then hide.
             if not all(np.isfinite(scales).all() for _, *rest in inputs for scales in rest):
                 raise UnsuitableFrame
@@ -103,16 +127,20 @@ class _TiledTensors:
         return self._encoded[share]
 
     def accept(self, share: int, arrays: tuple[Array, ...]) -> None:
-        from_wire(arrays, self._wire, self._tiles[share].region.of(self._output))
+        from_wire(arrays, self._output_form.wire, self._output_crop(share))
 
     def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
         return partial(self._local_graphs[part].run, [np.ascontiguousarray(crop) for crop in self._input_crops(part)])
 
     def accept_local(self, part: int, arrays: Sequence[Array]) -> None:
-        self._tiles[part].region.of(self._output)[...] = arrays[0]
+        self._output_crop(part)[...] = arrays[0]
 
     def input_is_finite(self) -> bool:
         return all(np.isfinite(self._values[name]).all() for name, _ in self._tiles[0].inputs)
 
     def _input_crops(self, tile: int) -> list[Array]:
-        return [region.of(self._values[name]) for name, region in self._tiles[tile].inputs]
+        inputs = zip(self._tiles[tile].inputs, self._input_forms, strict=True)
+        return [region.of(self._values[name], form.row_axis) for (name, region), form in inputs]
+
+    def _output_crop(self, tile: int) -> Array:
+        return self._tiles[tile].region.of(self._output, self._output_form.row_axis)

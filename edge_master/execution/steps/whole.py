@@ -3,14 +3,15 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnxruntime as ort
 
 from edge_master.cluster.local import LocalGraph
+from edge_master.cluster.snapshots import Capacity
 from edge_master.coding.types import Array, Shape
-from edge_master.coding.wire import check_result
+from edge_master.coding.wire import WrongResult, check_result
 from edge_master.execution.context import SessionContext
 from edge_master.execution.deadlines import DeadlineEstimator
 from edge_master.execution.driver import RoundDriver, StepSpec
@@ -18,8 +19,10 @@ from edge_master.execution.report import FrameReport
 from edge_master.execution.round import RoundSpec
 from edge_master.execution.values import Values
 from edge_master.graph.model import Model
+from edge_master.graph.nodes import attribute
 from edge_master.graph.subgraph import Subgraph, cut
 from edge_master.planning.plan import GATEWAY, WholeStep
+from edge_master.planning.whole import largest_shape
 
 
 def whole_graphs(model: Model, step: WholeStep) -> dict[int, Subgraph]:
@@ -40,10 +43,12 @@ class WholeExecutor:
     ) -> None:
         graphs = whole_graphs(model, step)
         graph = next(iter(graphs.values()))
+        self._digest = graph.digest
         self.graphs = {index: [graph] for index in graphs}
         self.inputs, self._outputs = graph.inputs, graph.outputs
         self._context, self._whole_model = context, whole_model
-        self._layouts = [(np.dtype(model.dtype(name)), shapes[name]) for name in graph.outputs]
+        self._layouts = [_output_type(model, name, shapes) for name in graph.outputs]
+        self._gateway_helps = GATEWAY in step.agent_indices
         deadlines = DeadlineEstimator(1 + 4 * step.slowest, factor=1.5, slack=0.1 + step.slowest)
         self._step_spec = StepSpec("whole frame", deadlines)
         self._round_spec = RoundSpec(
@@ -53,7 +58,7 @@ class WholeExecutor:
 
     def run(self, values: Values, report: FrameReport) -> None:
         inputs = tuple(values[name] for name in self.inputs)
-        if self._gateway_busy.acquire(blocking=False):
+        if self._gateway_helps and self._is_gateways_turn() and self._gateway_busy.acquire(blocking=False):
             try:
                 outputs = self._whole_model.run(inputs)
                 self._context.clock.catch_up()
@@ -68,13 +73,37 @@ class WholeExecutor:
             report.remote_macs += 0 if done.computed else report.macs
         values.update(zip(self._outputs, outputs, strict=True))
 
+    def _is_gateways_turn(self) -> bool:
+        """Return whether the agents are all at work, or all at rest.
+
+        In between, an agent waits for a frame, and a frame run here would hold up the preparing of the next ones.
+        """
+        agents = self._context.fleet.availability(self.graphs).values()
+        able = (agent for agent in agents if agent.trusted and self._digest in agent.loaded)
+        return len({agent.capacity is Capacity.IDLE for agent in able}) < 2
+
+
+class _OutputType(NamedTuple):
+    dtype: np.dtype[Any]
+    shape: Shape
+    chosen_axis: int | None  # Along it, Compress may have kept any number.
+
+    def expected(self, array: Array) -> tuple[np.dtype[Any], Shape]:
+        shape, axis = list(self.shape), self.chosen_axis
+        if axis is not None and array.ndim == len(shape):
+            shape[axis] = min(shape[axis], array.shape[axis])
+        return self.dtype, tuple(shape)
+
+
+def _output_type(model: Model, name: str, shapes: Mapping[str, Shape]) -> _OutputType:
+    axis = None if name in shapes else attribute(model.nodes[model.index.producers[name]], "axis", None)
+    return _OutputType(np.dtype(model.dtype(name)), largest_shape(model, name, shapes) or (), axis)
+
 
 class _WholeTensors:
     """The RoundTensors of a whole-frame step. Its one share and its one local part are both the whole frame."""
 
-    def __init__(
-        self, inputs: tuple[Array, ...], layouts: Sequence[tuple[np.dtype[Any], Shape]], whole_model: LocalGraph
-    ) -> None:
+    def __init__(self, inputs: tuple[Array, ...], layouts: Sequence[_OutputType], whole_model: LocalGraph) -> None:
         self._inputs, self._layouts, self._whole_model = inputs, layouts, whole_model
         self.outputs: list[Array] = []
 
@@ -82,7 +111,9 @@ class _WholeTensors:
         return self._inputs
 
     def accept(self, share: int, arrays: tuple[Array, ...]) -> None:
-        check_result(arrays, self._layouts)
+        if len(arrays) != len(self._layouts):
+            raise WrongResult(f"it returned {len(arrays)} arrays in place of {len(self._layouts)}")
+        check_result(arrays, list(map(_OutputType.expected, self._layouts, arrays)))
         self.outputs = [array.copy() for array in arrays]
 
     def local_job(self, part: int) -> Callable[[ort.RunOptions], Sequence[Array]]:
