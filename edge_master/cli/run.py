@@ -22,6 +22,10 @@ _INPUTS = (
     "Pictures, videos, .npy or .npz files, folders, globs, rtsp:// or http:// streams, /dev/videoN, rpicam, "
     "imagezmq://HOST:PORT, imagezmq+sub://HOST:PORT, or - for MJPEG on standard input."
 )
+_MANY_CAMERAS = (
+    "%d cameras take turns on %d devices; with --objective throughput each frame goes to one device, which gives "
+    "every camera more results"
+)
 
 
 def run(
@@ -44,15 +48,16 @@ def run(
     """Run a model on frames."""
     from edge_master.cli.live_view import live_view
     from edge_master.cli.output import print_record, wait_for_stdout
-    from edge_master.execution.session import Session
     from edge_master.graph.load import load_model
     from edge_master.pipeline.frames import Pipeline
     from edge_master.pipeline.recorder import Recorder
+    from edge_master.pipeline.runner import Runner
     from edge_master.pipeline.sinks import FileSinks
     from edge_master.pipeline.stats import RunStats
     from edge_master.pipeline.watchdog import supervised
     from edge_master.sources.inputs import parse_inputs
     from edge_master.sources.multiplexer import SourceMultiplexer
+    from edge_master.vision.forms import ModelForm
     from edge_master.vision.processor import Processor
 
     options = plan_flags.options(cluster_flags)
@@ -69,15 +74,18 @@ def run(
         multiplexer = stack.enter_context(SourceMultiplexer(sources, max_frames=max_frames, max_fps=max_fps))
         cluster = stack.enter_context(cluster_flags.open())
         files.start_trace(f"{loaded.name}, {cluster.label}")
-        session = Session(loaded, cluster, options)
-        stack.callback(session.close)
+        form = ModelForm(pixels=not sources.has_arrays, filtered=save_outputs is None)
+        runner = Runner(loaded, processor, cluster, options, form)
+        stack.callback(runner.close)
+        if len(sources.cameras) >= runner.session.devices and options.plan == "auto" and options.objective == "latency":
+            log.warning(_MANY_CAMERAS, len(sources.cameras), runner.session.devices)
         emulated = cluster.label if cluster.emulated else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
         recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
         work = stack.enter_context(supervised(Notifier(), lambda: cluster.fleet.broken))
         try:
             with live_view(stats, cluster.fleet) if sources.has_stream and sys.stderr.isatty() else ExitStack():
-                for result in Pipeline(multiplexer, processor, session, work):
+                for result in Pipeline(multiplexer, processor, runner, work):
                     with work.busy():
                         wait_for_stdout()
                         with signals.deferred():  # A signal finds the frame either in every output or in none.

@@ -1,57 +1,69 @@
 """Iterators that overlap work on threads, keep the order of their items, and use bounded memory."""
 
 import itertools
-import queue
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 
-def in_order(work: Callable[[Item], Output], items: Iterable[Item], concurrency: int) -> Iterator[Output]:
-    """Apply `work` to `concurrency` items at once, and yield the results in the order of the items.
+def in_order(
+    work: Callable[[Item], Output],
+    items: Iterable[Item],
+    concurrency: int,
+    stream_of: Callable[[Item], Hashable] = lambda _: None,
+) -> Iterator[Output]:
+    """Apply `work` to `concurrency` items at once, and yield the results of each stream in the order of its items.
 
     An item is taken only when a thread is free, so a live source gives its newest. Up to twice `concurrency` finished
-    results may wait for an earlier one.
+    results may wait for an earlier one. An error in taking an item is raised after the results before it.
     """
-    if concurrency == 1:
-        yield from map(work, items)
-        return
-    pending: queue.Queue[Future[Output] | None] = queue.Queue(2 * concurrency)
-    free, stop = threading.Semaphore(concurrency), threading.Event()
-    pool = ThreadPoolExecutor(concurrency, "fcdcc-frame")
+    pending: list[tuple[Hashable, Future[Output]]] = []
+    changed, pool = threading.Condition(), ThreadPoolExecutor(concurrency, "fcdcc-frame")
+    stopped, fed = threading.Event(), Future[None]()
 
-    def hand_over(future: Future[Output] | None) -> None:
-        while not stop.is_set():
-            with suppress(queue.Full):
-                return pending.put(future, timeout=0.1)
+    def notify(_: object = None) -> None:
+        with changed:
+            changed.notify_all()
+
+    def has_room() -> bool:
+        return len(pending) < 2 * concurrency + 2 and sum(not future.done() for _, future in pending) < concurrency
 
     def feed() -> None:
         try:
-            source = iter(items)
-            while free.acquire() and not stop.is_set():
-                future = pool.submit(work, next(source))
-                future.add_done_callback(lambda _: free.release())
-                hand_over(future)
-        except StopIteration:
-            hand_over(None)
+            for item in items:
+                with changed:
+                    pending.append((stream_of(item), future := pool.submit(work, item)))
+                    future.add_done_callback(notify)
+                    changed.wait_for(lambda: has_room() or stopped.is_set())
+                if stopped.is_set():
+                    break
+            fed.set_result(None)
         except BaseException as error:
-            failed: Future[Output] = Future()
-            failed.set_exception(error)
-            hand_over(failed)
+            fed.set_exception(error)
 
+    def deliverable() -> list[tuple[Hashable, Future[Output]]]:
+        oldest = {entry[0]: entry for entry in reversed(pending)}
+        return [entry for entry in pending if entry[1].done() and oldest[entry[0]] is entry]
+
+    fed.add_done_callback(notify)
     threading.Thread(target=feed, name="fcdcc-feeder", daemon=True).start()
     try:
-        while (future := pending.get()) is not None:
-            yield future.result()
+        while True:
+            with changed:
+                changed.wait_for(lambda: deliverable() or (fed.done() and not pending))
+                if not pending:
+                    return fed.result()
+                pending.remove(entry := deliverable()[0])
+                changed.notify_all()
+            yield entry[1].result()
     finally:
-        stop.set()
-        free.release()
+        stopped.set()
+        notify()
         pool.shutdown(wait=False, cancel_futures=True)
 
 

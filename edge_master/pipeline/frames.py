@@ -2,15 +2,15 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from edge_master.errors import InputError
 from edge_master.execution.report import FrameReport
-from edge_master.execution.session import Session
 from edge_master.pipeline.concurrency import in_order, prefetch
+from edge_master.pipeline.runner import Runner
 from edge_master.pipeline.watchdog import WorkTracker
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
@@ -44,11 +44,11 @@ class Pipeline:
 
     multiplexer: SourceMultiplexer
     processor: Processor
-    session: Session
+    runner: Runner
     work: WorkTracker = field(default_factory=WorkTracker)
 
     def __iter__(self) -> Iterator[FrameResult]:
-        """Yield the results in the order of their frames. The first picture also logs how pictures are prepared."""
+        """Yield each source's results in their order. The first picture also logs how pictures are prepared."""
         assumptions = self.processor.assumptions
         for result in self._results():
             if assumptions and result.frame and result.frame.picture:
@@ -59,10 +59,13 @@ class Pipeline:
     def _results(self) -> Iterator[FrameResult]:
         """Run many frames at once for throughput. For latency, run one while the next is prepared."""
         captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
+        session = self.runner.session
         if live:
             yield from self._until_planned(captures)
-        if self.session.options.objective == "throughput":
-            yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, self.session.concurrency)
+        if session.options.objective == "throughput":
+            # A live frame would grow old in an agent's queue, or waiting for another camera's result.
+            concurrency = session.devices if live else session.concurrency
+            yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, concurrency, _stream_of)
         else:
             for prepared in prefetch(map(self._prepare, captures), just_in_time=live):
                 yield self._run(self._newest(prepared))
@@ -80,7 +83,7 @@ class Pipeline:
                 continue
             try:
                 with self.work.busy():
-                    self.session.prepare(prepared.frame.feed)
+                    self.runner.session.prepare(prepared.frame.feed)
             except InputError as error:
                 yield replace(prepared, error=str(error))
                 continue
@@ -95,7 +98,7 @@ class Pipeline:
                 if isinstance(capture.content, Path) and capture.source.lower().endswith(ARRAYS):
                     frame = self.processor.read_arrays(capture.source)
                 else:
-                    frame = self.processor.prepare(capture.picture())
+                    frame = self.runner.adapt(self.processor.fit(capture.picture()))
         except InputError as error:
             return FrameResult(capture, error=str(error))
         return FrameResult(capture, frame, stale_at=2 * time.monotonic() - started)
@@ -111,12 +114,17 @@ class Pipeline:
         return prepared
 
     def _run(self, prepared: FrameResult) -> FrameResult:
-        """Run a prepared frame in the session, and decode its outputs."""
+        """Run a prepared frame, and decode its outputs."""
         if prepared.frame is None:
             return prepared
         try:
             with self.work.busy():
-                outputs, report = self.session.run(prepared.frame.feed)
+                outputs, answer, report = self.runner.answer(prepared.frame)
         except InputError as error:
             return replace(prepared, error=str(error))
-        return replace(prepared, outputs=outputs, report=report, answer=self.processor.answer(prepared.frame, outputs))
+        return replace(prepared, outputs=outputs, report=report, answer=answer)
+
+
+def _stream_of(capture: Capture) -> Hashable:
+    """All files are one stream, and each camera or sender is another."""
+    return capture.arrived is not None and (capture.source, capture.sender_id)

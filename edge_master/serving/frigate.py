@@ -11,15 +11,14 @@ import time
 from collections import Counter
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from edge_master.errors import FcdccError, ModelError, one_line, printable
-from edge_master.execution.report import FrameReport
+from edge_master.pipeline.runner import Answered
 from edge_master.serving import frigate_wire as wire
 from edge_master.serving.frigate_models import MODEL_BYTES, Detector, DetectorRegistry, load_error
 from edge_master.serving.frigate_socket import ClientId, ClientMessage, FrigateSocket
 from edge_master.serving.service import Service
-from edge_master.vision.processor import Frame
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +32,8 @@ TICK_SECONDS = 0.25
 @dataclass(frozen=True)
 class _PendingFrame:
     since: float
-    future: Future[tuple[dict[str, Any], FrameReport]]
+    future: Future[Answered]
     detector: Detector
-    frame: Frame
     height: int
     width: int
 
@@ -152,16 +150,15 @@ class FrigateServer:
         if error := load_error(model):
             raise ModelError(_reason(error))
         detector = model.result()
-        frame = detector.frame(request.pixels)
-        future = self._service.submit(detector.name, frame.feed)
-        client.waiting = _PendingFrame(time.monotonic(), future, detector, frame, *request.pixels.shape[:2])
+        future = self._service.submit_frame(detector.name, detector.frame(request.pixels))
+        client.waiting = _PendingFrame(time.monotonic(), future, detector, *request.pixels.shape[:2])
         future.add_done_callback(self._socket.wake)
 
     def _reply_if_ready(self, client_id: ClientId, client: _Client) -> None:
         waiting = client.waiting
         if isinstance(waiting, _PendingFrame) and waiting.future.done():
             client.waiting = None
-            found = waiting.detector.detections(waiting.frame, waiting.future.result()[0])
+            found = waiting.detector.detections(waiting.future.result().answer)
             self._socket.send(client_id, wire.detections_reply(found, waiting.height, waiting.width))
         elif isinstance(waiting, _PendingHandshake):
             if not waiting.future.done() and time.monotonic() - waiting.since < LOADING_SECONDS:

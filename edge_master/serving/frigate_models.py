@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import onnx
@@ -19,6 +18,7 @@ from edge_master.errors import InputError, ModelError
 from edge_master.execution.feed import checked_feed
 from edge_master.serving.service import Served, Service
 from edge_master.vision.processor import Frame
+from edge_master.vision.tasks.base import Answer
 from edge_master.vision.tasks.detection import Detections
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Detector:
     def frame(self, pixels: Array) -> Frame:
         """Return the frame for Frigate's pixels. uint8 is prepared as any picture; Frigate has prepared floats."""
         if pixels.dtype == np.uint8:
-            return self._processor.prepare(Image.fromarray(pixels))
+            return self._processor.fit(Image.fromarray(pixels))
         if self._dtype.kind != "f":
             raise InputError(f"{self.name} takes {self._dtype}; set input_dtype: int in Frigate's config")
         if self._unit_range and pixels.max() > 2:
@@ -52,8 +52,7 @@ class Detector:
         except InputError as error:
             raise InputError(f"{error}; correct the model's width and height in Frigate's config") from error
 
-    def detections(self, frame: Frame, outputs: dict[str, Any]) -> Detections:
-        answer = self._processor.answer(frame, outputs)
+    def detections(self, answer: Answer) -> Detections:
         if not isinstance(answer, Detections):
             raise ModelError(f"the output of {self.name} cannot be read as boxes; check --head")
         return answer

@@ -6,7 +6,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
@@ -15,8 +15,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive, Scope, Send
 
+from edge_agent.engine import usable_cores
 from edge_master.errors import InputError
-from edge_master.execution.report import FrameReport
 from edge_master.pipeline.records import FrameRecord
 from edge_master.serving.bodies import BodyBudget, Reservation, accepted_coding, compress, read_body, uploaded_file
 from edge_master.serving.service import Served, Service
@@ -29,7 +29,8 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 HttpReply: TypeAlias = tuple[bytes, dict[str, str]]  # a body and its headers
 
-DECODING_THREADS = 2  # threads that decode pictures and JSON; each may take hundreds of megabytes for a moment
+# Threads that decode pictures and JSON. Each may take hundreds of megabytes for a moment.
+DECODING_THREADS = 4 if usable_cores() >= 4 else 2
 _JSON_SIZE = "inference-header-content-length"
 # Below these sizes, handing the work to a thread takes longer than doing it.
 _QUICK_JSON, _QUICK_BINARY = 16 << 10, 8 << 20
@@ -56,7 +57,7 @@ class InferenceHandlers:
 
     async def infer(self, request: Request, served: Served, reservation: Reservation) -> HttpReply:
         inference = await self._read_tensors(request, served, reservation)
-        outputs, _ = await self._run(request, served, inference.feed)
+        outputs, _ = await self._run(request, served, partial(self.service.submit, served.name, inference.feed))
         coding = accepted_coding(request.headers.get("accept-encoding", ""))
         write = partial(_tensor_reply, served.name, inference, outputs, coding)
         size = sum(outputs[name].nbytes for name in inference.outputs)
@@ -72,8 +73,7 @@ class InferenceHandlers:
         if processor.assumptions and served.name not in self._warned:
             self._warned.add(served.name)
             log.warning("%s: %s", served.name, processor.assumptions)
-        outputs, report = await self._run(request, served, frame.feed)
-        answer = await self._in_thread(served, partial(processor.answer, frame, outputs))
+        _, answer, report = await self._run(request, served, partial(self.service.submit_frame, served.name, frame))
         cluster = self.service.cluster
         emulated = cluster.label if cluster.emulated else None
         record = FrameRecord(number=0, source=source, answer=answer, report=report, emulated=emulated)
@@ -99,7 +99,7 @@ class InferenceHandlers:
         def prepare() -> tuple[str, Frame]:
             name, content = uploaded_file(body, request.headers.get("content-type", ""))
             # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
-            return name or "-", replace(processor.prepare(decode_picture(io.BytesIO(content))), picture=None)
+            return name or "-", replace(processor.fit(decode_picture(io.BytesIO(content))), picture=None)
 
         return await self._in_thread(served, prepare)
 
@@ -117,12 +117,10 @@ class InferenceHandlers:
         finally:
             self._in_pool -= Counter([served.name])
 
-    async def _run(
-        self, request: Request, served: Served, feed: Mapping[str, Any]
-    ) -> tuple[dict[str, Any], FrameReport]:
-        """Queue a frame and wait for its outputs. Raises ClientDisconnect if the client leaves first."""
+    async def _run(self, request: Request, served: Served, submit: Callable[[], Future[Result]]) -> Result:
+        """Queue a frame and wait for its result. Raises ClientDisconnect if the client leaves first."""
         try:
-            future = asyncio.wrap_future(self.service.submit(served.name, feed))
+            future = asyncio.wrap_future(submit())
         except KeyError:
             raise _removed(served) from None
 

@@ -7,8 +7,9 @@ from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 from edge_master.errors import FcdccError, OptionError
 from edge_master.execution.handle import ClusterHandle
@@ -16,14 +17,18 @@ from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
+from edge_master.pipeline.runner import Answered, Runner
 from edge_master.planning.options import Options
-from edge_master.vision.processor import Processor
+from edge_master.vision.forms import LEAN, PLAIN
+from edge_master.vision.processor import Frame, Processor
 
 log = logging.getLogger(__name__)
 
 FrameOutputs: TypeAlias = tuple[dict[str, Any], FrameReport]
+Result = TypeVar("Result", FrameOutputs, Answered)
 
 HISTORY = 240
+LEAN_WEIGHT_BYTES = 128 << 20  # A detector up to this size is deployed a second time, for pictures and Frigate.
 STUCK_SECONDS = 120.0  # far past every deadline of a round, and past the planning that a first frame may wait for
 
 
@@ -43,7 +48,12 @@ class Loaded:
 
 @dataclass(frozen=True)
 class Served(Loaded):
-    session: Session
+    runner: Runner
+
+    @property
+    def session(self) -> Session:
+        """The session of the model as it is, which takes and returns its own tensors."""
+        return self.runner.session
 
 
 class Finished(NamedTuple):
@@ -101,7 +111,14 @@ class Service:
         frees its place at once.
         """
         with self._lock:
-            return self._with_room(name).put(feed)
+            queue = self._with_room(name)
+            return queue.put(partial(queue.served.session.run, feed))
+
+    def submit_frame(self, name: str, frame: Frame) -> Future[Answered]:
+        """Do as `submit` does, for a frame of the model's processor whose answer is all that is wanted."""
+        with self._lock:
+            queue = self._with_room(name)
+            return queue.put(partial(queue.served.runner.answer, frame))
 
     def check_room(self, name: str, coming: int = 0) -> None:
         """Raises what `submit` would after `coming` more frames, so that a frame can be refused before it is read."""
@@ -190,8 +207,10 @@ class Service:
             """Models divide the memory by their weights, so that those that fit together are planned as if alone."""
             return size / max(size, sum(self._weights.values()))
 
-        session = Session(loaded.model, self.cluster, self.options, memory_fraction=memory_fraction)
-        served = Served(loaded.name, loaded.path, loaded.model, loaded.processor, session)
+        lean = loaded.processor and loaded.processor.decoder.finds_objects and size <= LEAN_WEIGHT_BYTES
+        forms = PLAIN, LEAN if lean else PLAIN
+        runner = Runner(loaded.model, loaded.processor, self.cluster, self.options, *forms, memory_fraction)
+        served = Served(loaded.name, loaded.path, loaded.model, loaded.processor, runner)
         with self._lock:
             former, self._queues[served.name] = self._queues.get(served.name), _Queue(served, self._record)
         if former:
@@ -211,8 +230,8 @@ class _Queue:
     def __init__(self, served: Served, record: Callable[[Finished], None]) -> None:
         self.served, self._record = served, record
         self._changed = threading.Condition()
-        self._waiting: dict[Future[FrameOutputs], Mapping[str, Any]] = {}
-        self._running: dict[Future[FrameOutputs], float] = {}
+        self._waiting: dict[Future[Any], Callable[[], FrameOutputs | Answered]] = {}
+        self._running: dict[Future[Any], float] = {}
         self._closed = False
         self._threads = [
             threading.Thread(target=self._work, name="fcdcc-frame") for _ in range(served.session.concurrency)
@@ -220,11 +239,11 @@ class _Queue:
         for thread in self._threads:
             thread.start()
 
-    def put(self, feed: Mapping[str, Any]) -> Future[FrameOutputs]:
-        future: Future[FrameOutputs] = Future()
+    def put(self, work: Callable[[], Result]) -> Future[Result]:
+        future: Future[Result] = Future()
         future.add_done_callback(self._withdraw)
         with self._changed:
-            self._waiting[future] = feed
+            self._waiting[future] = work
             self._changed.notify()
         return future
 
@@ -242,9 +261,9 @@ class _Queue:
             self._changed.notify_all()
         for thread in self._threads:
             thread.join()
-        self.served.session.close()
+        self.served.runner.close()
 
-    def _withdraw(self, future: Future[FrameOutputs]) -> None:
+    def _withdraw(self, future: Future[Any]) -> None:
         with self._changed:
             if self._waiting.pop(future, None) is not None:
                 future.set_running_or_notify_cancel()  # only this wakes a caller of concurrent.futures.wait
@@ -259,21 +278,21 @@ class _Queue:
             if not self._waiting:
                 return False
             future = next(iter(self._waiting))
-            feed = self._waiting.pop(future)
+            work = self._waiting.pop(future)
             if not future.set_running_or_notify_cancel():
                 return True
             self._running[future] = time.monotonic()
         try:
             try:
-                outputs, report = self.served.session.run(feed)
-                self._record(Finished(self.served.name, time.monotonic(), report))
+                result = work()
+                self._record(Finished(self.served.name, time.monotonic(), result[-1]))
             finally:
                 with self._changed:  # before the answer, on which a client may send its next frame
                     del self._running[future]
         except Exception as error:
             future.set_exception(error)
         else:
-            future.set_result((outputs, report))
+            future.set_result(result)
         return True
 
 

@@ -41,6 +41,10 @@ class Inputs:
         return len(self.files) == 1 and not self.has_stream
 
     @property
+    def has_arrays(self) -> bool:
+        return any(file.name.lower().endswith(ARRAYS) for file in self.files)
+
+    @property
     def has_pictures(self) -> bool:
         return bool(self.cameras) or not all(file.problem or file.name.lower().endswith(ARRAYS) for file in self.files)
 

@@ -26,11 +26,11 @@ def decode_picture(file: BinaryIO) -> Image.Image:
             picture = Image.open(file, formats=[name.upper() for name in FORMATS])
         except UnidentifiedImageError as error:
             raise InputError(_why_no_picture(file)) from error
-    return upright_rgb(picture)
+    return upright_rgb(picture, own=True)
 
 
-def upright_rgb(picture: Image.Image) -> Image.Image:
-    """Return the picture as 8-bit RGB, turned as its EXIF says. The argument is not changed.
+def upright_rgb(picture: Image.Image, *, own: bool = False) -> Image.Image:
+    """Return the picture as 8-bit RGB, turned as its EXIF says. The argument is not changed, unless `own`.
 
     The result has no EXIF, so a second call returns it untouched.
     """
@@ -47,6 +47,9 @@ def upright_rgb(picture: Image.Image) -> Image.Image:
             if picture.getexif().get(ExifTags.Base.Orientation, 1) != 1:
                 picture = picture.copy()
                 ImageOps.exif_transpose(picture, in_place=True)
+        if own and picture.mode == "RGB":  # A copy of a camera's frame would take a tenth of the time to decode it.
+            picture.info, picture.format = {}, None
+            return picture
         result = _eight_bit(picture).convert("RGB")
         result.info = {}
         return result

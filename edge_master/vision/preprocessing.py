@@ -12,6 +12,7 @@ from edge_agent.protocol import Array
 from edge_master.errors import InputError, ModelError, OptionError
 from edge_master.graph.model import ValueSpec
 from edge_master.vision.pictures import MAX_PIXELS
+from edge_master.vision.resizing import resize_linear
 
 RESIZES = ("crop", "letterbox", "stretch")
 CHANNEL_ORDERS = ("rgb", "bgr")
@@ -189,21 +190,42 @@ def _problem(stated: PartialPreprocessing, target: PictureInput) -> str | None:
     return None
 
 
-def to_tensor(picture: Image.Image, target: PictureInput, preprocessing: Preprocessing) -> tuple[Array, Placement]:
-    """Return an RGB picture as a C-ordered batch of one, and where the picture lies within that tensor."""
+def to_pixels(picture: Image.Image, target: PictureInput, preprocessing: Preprocessing) -> tuple[Array, Placement]:
+    """Return an RGB picture as uint8 of shape (1, height, width, channels), and where the picture lies within that."""
     placement = _place(picture.size, preprocessing)
-    fitted = _fit(picture if target.channels == 3 else picture.convert("L"), placement, preprocessing)
+    return _fit(picture if target.channels == 3 else picture.convert("L"), placement, preprocessing)[None], placement
+
+
+def normalised(pixels: Array, target: PictureInput, preprocessing: Preprocessing) -> Array:
+    """Return the model's input tensor for the result of `to_pixels`."""
     # Channels first, so that the arithmetic runs along whole planes.
-    values: Array = np.asarray(fitted).reshape(*preprocessing.size, target.channels).transpose(2, 0, 1)
+    values = pixels.transpose(0, 3, 1, 2)
     if target.dtype != "uint8":
+        mean, deviation = channel_statistics(preprocessing)
         values = values.astype(np.float32, order="C")
         values /= 255
-        values -= np.array(preprocessing.mean, np.float32).reshape(-1, 1, 1)
-        values /= np.array(preprocessing.deviation, np.float32).reshape(-1, 1, 1)
-    if preprocessing.channel_order == "bgr":
-        values = values[::-1]
-    values = values.transpose(1, 2, 0) if target.channels_last else values
-    return np.ascontiguousarray(values[None], target.dtype), placement
+        if mean.any():
+            values -= mean
+        if (deviation != 1).any():
+            values /= deviation
+    return np.ascontiguousarray(values.transpose(0, 2, 3, 1) if target.channels_last else values, target.dtype)
+
+
+def denormalised(tensor: Array, target: PictureInput, preprocessing: Preprocessing) -> Array | None:
+    """Return the pixels of which `normalised` makes exactly this tensor, or None if there are none."""
+    mean, deviation = channel_statistics(preprocessing)
+    with np.errstate(all="ignore"):
+        values = (tensor.transpose(0, 3, 1, 2) if target.channels_last else tensor) * (deviation * 255)
+        values += mean * 255 + 0.5
+        pixels = np.ascontiguousarray(values.astype(np.uint8).transpose(0, 2, 3, 1))
+    return pixels if np.array_equal(normalised(pixels, target, preprocessing), tensor) else None
+
+
+def channel_statistics(preprocessing: Preprocessing) -> tuple[Array, Array]:
+    """Return the mean and the deviation in the model's order of channels, as float32 of shape (channels, 1, 1)."""
+    step = -1 if preprocessing.channel_order == "bgr" else 1
+    mean, deviation = (np.array(each[::step], np.float32) for each in (preprocessing.mean, preprocessing.deviation))
+    return mean.reshape(-1, 1, 1), deviation.reshape(-1, 1, 1)
 
 
 def _place(picture: tuple[int, int], preprocessing: Preprocessing) -> Placement:
@@ -220,8 +242,8 @@ def _place(picture: tuple[int, int], preprocessing: Preprocessing) -> Placement:
     return Placement(picture, (width, height), corner)
 
 
-def _fit(picture: Image.Image, placement: Placement, preprocessing: Preprocessing) -> Image.Image:
-    """Scale, and crop or pad, the picture to the tensor's size.
+def _fit(picture: Image.Image, placement: Placement, preprocessing: Preprocessing) -> Array:
+    """Scale, and crop or pad, the picture to the tensor's size. The result has its channels last, in the model's order.
 
     Only the visible part is scaled: scaling the whole of a thin strip and then cropping could fill the memory.
     """
@@ -235,46 +257,14 @@ def _fit(picture: Image.Image, placement: Placement, preprocessing: Preprocessin
     )
     size = (right - left, bottom - top)
     if preprocessing.resample == "linear":
-        shown = _linear(picture, size, box)
+        shown = resize_linear(picture, size, box)
     else:
         shown = picture.resize(size, Image.Resampling[preprocessing.resample.upper()], box)
-    if size == (width, height):
-        return shown
-    canvas = Image.new(picture.mode, (width, height), (LETTERBOX_GREY,) * len(picture.mode))
-    canvas.paste(shown, (max(0, x), max(0, y)))
-    return canvas
-
-
-def _linear(picture: Image.Image, size: tuple[int, int], box: tuple[float, float, float, float]) -> Image.Image:
-    """Resize as OpenCV does, making each pixel from its four nearest.
-
-    Pillow's `transform` does the same, but rounds down and so darkens the picture.
-    """
-
-    def neighbours(start: float, stop: float, count: int, length: int) -> tuple[Array, Array]:
-        """Return the indices of the pixels before and after each place, and the weight of the one after."""
-        places = np.clip(start + (np.arange(count) + 0.5) * (stop - start) / count - 0.5, 0, length - 1)
-        before = places.astype(np.intp)
-        return np.stack([before, np.minimum(before + 1, length - 1)]), (places - before).astype(np.float32)
-
     channels = len(picture.mode)
-    columns, rightward = neighbours(box[0], box[2], size[0], picture.width)
-    rows, downward = neighbours(box[1], box[3], size[1], picture.height)
-    # Whole rows of interleaved channels keep NumPy's inner loops long.
-    pixels = np.asarray(picture).reshape(picture.height, -1).take(rows, axis=0)
-    left, right = (
-        pixels.take((side[:, None] * channels + np.arange(channels)).ravel(), axis=2).astype(np.float32)
-        for side in columns
-    )
-    above, below = _blend(left, right, np.repeat(rightward, channels))
-    blended = _blend(above, below, downward[:, None])
-    blended += 0.5
-    return Image.frombytes(picture.mode, size, blended.astype(np.uint8).tobytes())
-
-
-def _blend(first: Array, second: Array, weight: Array) -> Array:
-    """Interpolate from `first` to `second`, overwriting `second` with the result."""
-    second -= first
-    second *= weight
-    second += first
-    return second
+    order = "BGR" if preprocessing.channel_order == "bgr" and channels == 3 else picture.mode
+    pixels = np.frombuffer(shown.tobytes("raw", order), np.uint8).reshape(size[1], size[0], channels)
+    if size == (width, height):
+        return pixels.copy()
+    canvas = np.full((height, width, channels), LETTERBOX_GREY, np.uint8)
+    canvas[max(0, y) : max(0, y) + size[1], max(0, x) : max(0, x) + size[0]] = pixels
+    return canvas

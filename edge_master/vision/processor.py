@@ -4,29 +4,34 @@ import io
 import logging
 import os
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from edge_agent.protocol import Array
 from edge_master.errors import InputError, OptionError, one_line
 from edge_master.graph.model import Model
+from edge_master.graph.nodes import bodies
 from edge_master.vision.arrays import read_npy, read_npz
 from edge_master.vision.conventions import read_description
+from edge_master.vision.forms import OLDEST_OPSET, PLAIN, ModelForm, in_form
 from edge_master.vision.heads import OutputShapes
 from edge_master.vision.overrides import Overrides
-from edge_master.vision.pictures import upright_rgb
+from edge_master.vision.pictures import decode_picture, upright_rgb
 from edge_master.vision.preprocessing import (
     YOLO_DEFAULTS,
     PictureInput,
     Placement,
     check_overrides,
+    denormalised,
+    normalised,
     picture_input,
     resolve_preprocessing,
-    to_tensor,
+    to_pixels,
 )
 from edge_master.vision.tasks import choose_decoder
 from edge_master.vision.tasks.base import Answer, OutputInfo
@@ -34,6 +39,8 @@ from edge_master.vision.tasks.classification import class_count
 from edge_master.vision.tasks.raw import RawOutputs
 
 log = logging.getLogger(__name__)
+
+_CAMERA_SIZE = (1280, 720)
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class Frame:
     feed: dict[str, Array]  # by input name
     picture: Image.Image | None = None  # upright and RGB
     placement: Placement | None = None  # of the picture within the tensor
+    pixels: bool = False  # The feed is still uint8, as a form of the model with `pixels` takes it.
 
 
 class Processor:
@@ -57,6 +65,7 @@ class Processor:
 
     def __init__(self, model: Model, path: Path, overrides: Overrides | None = None, *, pictures: bool = True) -> None:
         given = overrides or Overrides()
+        self._model = model
         self._names = [spec.name for spec in model.inputs]
         self._warned = threading.Lock()
         self._target: PictureInput | None = None
@@ -104,11 +113,57 @@ class Processor:
 
     def prepare(self, picture: Image.Image) -> Frame:
         """Turn a picture of any mode and EXIF orientation into a frame, without changing it. Raises InputError."""
+        return self.as_tensors(self.fit(picture))
+
+    def fit(self, picture: Image.Image) -> Frame:
+        """Do as `prepare` does, but leave the frame as pixels."""
         if self._target is None:
             raise InputError(self._why_no_pictures)
         picture = upright_rgb(picture)
-        tensor, placement = to_tensor(picture, self._target, self._preprocessing)
-        return Frame({self._target.name: tensor}, picture, placement)
+        pixels, placement = to_pixels(picture, self._target, self._preprocessing)
+        return Frame({self._target.name: pixels}, picture, placement, pixels=True)
+
+    def as_tensors(self, frame: Frame) -> Frame:
+        if not frame.pixels or self._target is None:
+            return frame
+        tensor = normalised(frame.feed[self._target.name], self._target, self._preprocessing)
+        return replace(frame, feed={self._target.name: tensor}, pixels=False)
+
+    def as_pixels(self, frame: Frame) -> Frame | None:
+        """Return the frame as pixels, or None unless its tensor, which must suit the model, is exactly some pixels'."""
+        if frame.pixels or self._target is None:
+            return frame if frame.pixels else None
+        pixels = denormalised(frame.feed[self._target.name], self._target, self._preprocessing)
+        return None if pixels is None else replace(frame, feed={self._target.name: pixels}, pixels=True)
+
+    def possible(self, form: ModelForm) -> ModelForm:
+        """Return as much of a form as this model allows. A body of If or Loop may capture the values to be renamed."""
+        model, target, chosen = self._model, self._target, self.decoder.output_filter
+        if model.opset < OLDEST_OPSET or any(any(bodies(node)) for node in model.nodes):
+            return PLAIN
+        pixels = target is not None and target.dtype != "uint8" and target.name not in model.index.outputs
+        filtered = chosen is not None and chosen.output in model.index.producers
+        return ModelForm(form.pixels and pixels, form.filtered and filtered)
+
+    def in_form(self, form: ModelForm) -> Model:
+        """Return the model in a form that is possible."""
+        if form == PLAIN:
+            return self._model
+        pixels = (self._target, self._preprocessing) if form.pixels and self._target else None
+        return in_form(self._model, pixels, self.decoder.output_filter if form.filtered else None)
+
+    def sample(self, form: ModelForm) -> Frame | None:
+        """Return a blank frame of the size that pictures get, or None if the model takes no pictures."""
+        if self._target is None:
+            return None
+        frame = self.fit(Image.new("RGB", _CAMERA_SIZE))
+        return frame if form.pixels else self.as_tensors(frame)
+
+    def rehearsal(self) -> Callable[[], object]:
+        """Return the work of decoding and fitting one of a camera's JPEGs, for the planner to time."""
+        coarse = np.random.default_rng(0).integers(0, 256, (_CAMERA_SIZE[1] // 8, _CAMERA_SIZE[0] // 8, 3), np.uint8)
+        Image.fromarray(coarse).resize(_CAMERA_SIZE).save(jpeg := io.BytesIO(), "JPEG")
+        return lambda: self.fit(decode_picture(io.BytesIO(jpeg.getvalue())))
 
     def answer(self, frame: Frame, outputs: Mapping[str, Any]) -> Answer:
         """Decode a frame's outputs. Values that do not fit the model's head are given raw, with one warning."""

@@ -7,11 +7,14 @@ end2end   1, boxes, 6                   x1, y1, x2, y2, score, class; the model 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+import onnx
 
 from edge_agent.protocol import Array
 from edge_master.errors import InputError
+from edge_master.graph.builder import GraphBuilder
 
 YOLO_HEADS = ("yolov5", "yolov8", "end2end")
 MIN_SCORE = 0.25
@@ -21,6 +24,7 @@ MAX_DETECTIONS = 300
 _BATCH = 256  # candidates that are compared with one another at once
 _SCORE_SLACK = 0.01  # for approximate sigmoids
 _MOST_CLASSES = 1 << 24
+_EXTREMES: tuple[Literal["Max"], Literal["Min"]] = "Max", "Min"
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,22 @@ def decode_boxes(head: str, output: Array, min_score: float = MIN_SCORE, max_ove
         order = order[np.argsort(-scores[order], kind="stable")]
         kept = order[:MAX_DETECTIONS] if head == "end2end" else _non_max_suppression(order, boxes, classes, max_overlap)
     return Boxes(boxes[kept].astype(np.float64), scores[kept].astype(np.float64), classes[kept])
+
+
+def add_candidate_filter(head: str, min_score: float, builder: GraphBuilder, source: str, output: str) -> None:
+    """Add nodes that drop the candidates of a yolov5 or yolov8 head which `decode_boxes` would pass over in silence.
+
+    Those with a score below 0 or none at all are kept, as they are what shows a misread head or a faulty device.
+    """
+    values, candidates = (1, 2) if head == "yolov8" else (2, 1)
+    scores = builder.slice(source, [4], [None if head == "yolov8" else 5], [values])
+    scores = builder.add("Cast", scores, to=onnx.TensorProto.FLOAT)
+    highest, lowest = (builder.reduce(kind, scores, [values]) for kind in _EXTREMES)
+    passed_over = builder.add("Less", highest, builder.constant(min_score * (1 - 1e-6), np.float32))
+    negative = builder.add("Less", lowest, builder.constant(-_SCORE_SLACK / 2, np.float32))
+    kept = builder.add("Or", builder.add("Not", passed_over), negative)
+    kept = builder.add("Reshape", kept, builder.constant([-1], np.int64))
+    builder.add("Compress", source, kept, output=output, axis=candidates)
 
 
 def _candidates(head: str, rows: Array, min_score: float) -> tuple[Array, Array, Array]:

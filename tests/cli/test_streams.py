@@ -128,6 +128,17 @@ def test_however_a_stream_ends_its_files_are_whole_and_hold_no_password(folder, 
     assert "s3cr" not in "".join([*lines, notices, trace, *map(str, folder.rglob("*"))])
 
 
+@pytest.mark.parametrize("objective", ["latency", "throughput"])
+def test_as_many_cameras_as_devices_are_pointed_to_throughput_and_each_stays_in_order(folder, objective):
+    with MjpegServer() as first, MjpegServer() as second:
+        words = f"run {first.url} {second.url} --model step.onnx --sim 1 --objective {objective} --max-frames 20 --json"
+        done = edge_master(words, cwd=folder)
+    assert ("2 cameras take turns on 2 devices" in done.stderr) == (objective == "latency")
+    for camera in (first, second):
+        positions = [record["position"] for record in records(done) if record["source"] == camera.url]
+        assert len(positions) > 2 and positions == sorted(set(positions))
+
+
 def test_a_signal_ends_a_run_whose_camera_is_silent_and_whose_reader_has_stopped(folder):
     with (
         MjpegServer() as server,

@@ -62,3 +62,12 @@ def test_leaving_an_endless_stream_ends_its_threads():
     assert next(stream) == "0"
     stream.close()
     wait_for(lambda: set(threading.enumerate()) <= before)
+
+
+def test_one_streams_slow_item_holds_up_only_its_own_stream():
+    release = threading.Event()
+    items = [("a", 0), ("b", 0), ("a", 1), ("b", 1)]
+    results = in_order(lambda item: (item != ("a", 0) or release.wait(60)) and item, items, 2, lambda item: item[0])
+    assert [next(results), next(results)] == [("b", 0), ("b", 1)]
+    release.set()
+    assert list(results) == [("a", 0), ("a", 1)]

@@ -3,12 +3,12 @@
 import itertools
 import queue
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from edge_master.cluster.roster import Roster
-from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.pipeline.frames import Pipeline
+from edge_master.pipeline.runner import Runner
 from edge_master.planning.options import make_options
 from edge_master.sim.cluster import ClusterHandle
 from edge_master.sources.capture import Camera, Capture
@@ -46,8 +46,8 @@ def test_the_model_always_runs_the_newest_frame_and_the_next_is_prepared_meanwhi
             stale_at[capture.position] = prepared.stale_at
             return prepared
 
-    class Slow(Session):
-        def run(self, feed):
+    class Slow(Runner):
+        def answer(self, frame):
             """Five frames arrive during each run but the last."""
             turn = next(runs)
             if turn == 0:  # Nothing is prefetched during the run that follows planning.
@@ -56,15 +56,15 @@ def test_the_model_always_runs_the_newest_frame_and_the_next_is_prepared_meanwhi
                 prefetched = camera.send(1)
                 wait_for(lambda: prefetched in stale_at and time.monotonic() > stale_at[prefetched], PATIENCE)
                 camera.send(4)
-            return super().run(feed)
+            return super().answer(frame)
 
     model, options = load_model(proto.SerializeToString()), make_options(0, plan="local")
     with (
         ClusterHandle.connect(Roster(())) as cluster,
-        Slow(model, cluster, options) as session,
+        closing(Slow(model, processor(proto), cluster, options)) as runner,
         SourceMultiplexer(Inputs([], [Camera("camera", camera.captures)]), max_frames=4) as multiplexer,
     ):
         camera.send(1)
-        results = list(Observed(multiplexer, processor(proto), session))
+        results = list(Observed(multiplexer, processor(proto), runner))
     assert [number_of(result.frame.picture) for result in results] == [0, 5, 10, 15]
     assert [result.capture.dropped for result in results] == [0, 4, 8, 12]

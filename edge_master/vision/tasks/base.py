@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 from edge_master.vision.conventions import ModelDescription
 from edge_master.vision.drawing import Canvas
+from edge_master.vision.forms import OutputFilter
 from edge_master.vision.heads import OutputShapes
 from edge_master.vision.labels import Labels
 from edge_master.vision.overrides import Overrides
@@ -66,6 +67,11 @@ class Decoder(ABC):
         `placement` maps the input tensor's pixels to the picture's, and is None for a frame that came as tensors.
         Raises InputError if the values show that the outputs are not of this kind.
         """
+
+    @property
+    def output_filter(self) -> OutputFilter | None:
+        """Nodes that shrink the one output that `decode` reads and leave its answer the same, if there are any."""
+        return None
 
     @property
     def classes(self) -> int:

@@ -3,15 +3,17 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from edge_master.errors import OptionError
 from edge_master.vision.drawing import Canvas
+from edge_master.vision.forms import OutputFilter
 from edge_master.vision.heads import Head, find_head
 from edge_master.vision.labels import label_of
 from edge_master.vision.preprocessing import Placement
 from edge_master.vision.tasks.base import Answer, Decoder, OutputInfo
-from edge_master.vision.yolo import MAX_OVERLAP, MIN_SCORE, YOLO_HEADS, decode_boxes
+from edge_master.vision.yolo import MAX_OVERLAP, MIN_SCORE, YOLO_HEADS, add_candidate_filter, decode_boxes
 
 
 @dataclass(frozen=True)
@@ -75,12 +77,23 @@ class YoloDecoder(Decoder):
     def classes(self) -> int:
         return self.head.classes or len(self.info.description.labels)
 
+    @property
+    def output_filter(self) -> OutputFilter | None:
+        shape = self.info.shapes[self.head.output]
+        if self.head.kind == "end2end" or len(shape) != 3 or shape[0] != 1 or self.head.classes is None:
+            return None
+        return OutputFilter(self.head.output, partial(add_candidate_filter, self.head.kind, self._min_score))
+
+    @property
+    def _min_score(self) -> float:
+        return MIN_SCORE if self.info.overrides.min_score is None else self.info.overrides.min_score
+
     def decode(self, outputs: Mapping[str, Any], placement: Placement | None) -> Detections:
         given = self.info.overrides
         found = decode_boxes(
             self.head.kind,
             outputs[self.head.output],
-            MIN_SCORE if given.min_score is None else given.min_score,
+            self._min_score,
             MAX_OVERLAP if given.max_overlap is None else given.max_overlap,
         )
         boxes = (placement.to_picture(found.boxes) if placement else found.boxes).round(2)
