@@ -38,6 +38,8 @@ FILES = (
     *(f"{name}.onnx" for name in DETECTORS),
     *(f"{name}-dynamic.onnx" for name in ("yolov8s", "yolo11n")),
     "yolov10n-end2end.onnx",
+    "yolov8s-ultralytics8.onnx",  # Ultralytics' own int8 export
+    *(f"{name}-int8.onnx" for name in ("yolov8s", "yolo11n", "resnet50")),  # by examples/quantise.py
     *(f"{name}.ncnn" for name in ("yolov8s", "yolo11n", "resnet50", "vgg16")),
 )
 
@@ -72,11 +74,20 @@ def run_tool(tool: str, *arguments: str | Path, cwd: Path) -> None:
 def export(file: str, scratch: Path) -> Path:
     """Make one of FILES somewhere in the folder `scratch`, and return its path."""
     stem, _, form = file.partition(".")
-    name = stem.removesuffix("-dynamic").removesuffix("-end2end")
+    if stem.endswith("-int8"):
+        name, root = stem.removesuffix("-int8"), Path(__file__).absolute().parents[1]
+        source = made_once(f"{name}.onnx") if name in DETECTORS else name
+        command = [sys.executable, root / "examples/quantise.py", source, scratch / file, *root.glob("photos/*.png")]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return scratch / file
+    install_tools()
+    name = stem.removesuffix("-dynamic").removesuffix("-end2end").removesuffix("-ultralytics8")
     if name in DETECTORS:
         script = Path(__file__).absolute().with_name("seeded_yolo.py")
         run_tool("python", "-P", script, DETECTORS[name], stem[len(name) + 1 :] or form, cwd=scratch)
-        (made,) = scratch.glob("*_ncnn_model" if form == "ncnn" else "*.onnx")
+        (made,) = sorted(scratch.glob("*_ncnn_model" if form == "ncnn" else "*.onnx"))[
+            -1:
+        ]  # An int8 export leaves two.
         return made
     # pnnx writes several files beside its input, so it gets a link to the cached model.
     (scratch / "model.onnx").symlink_to(find_model(name, lambda line: print(line, file=sys.stderr)).absolute())
@@ -87,6 +98,13 @@ def export(file: str, scratch: Path) -> Path:
     return made
 
 
+def made_once(file: str) -> Path:
+    if not (path := exports_dir() / file).exists():
+        with tempfile.TemporaryDirectory(dir=exports_dir()) as scratch:
+            export(file, Path(scratch)).rename(path)
+    return path
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.export_models", description=__doc__)
     parser.add_argument("files", nargs="*", metavar="FILE", help=f"by default all of {', '.join(FILES)}")
@@ -95,11 +113,7 @@ def main() -> None:
         parser.error(f"cannot make {unknown[0]}; the files are {', '.join(FILES)}")
     exports_dir().mkdir(parents=True, exist_ok=True)
     for file in files:
-        if not (path := exports_dir() / file).exists():
-            install_tools()
-            with tempfile.TemporaryDirectory(dir=exports_dir()) as scratch:
-                export(file, Path(scratch)).rename(path)
-        print(path, flush=True)
+        print(made_once(file), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """The speed-up of `edge-master run` over one device, in real time, on the devices of `benchmarks.rig`. It needs root.
 
-There is a row for each model and each --flags. Every run of a row has a new rig, on whose gateway plain ONNX Runtime is
-timed before and after the frames. The speed-up is the mean of those two times over the median frame's. A row gives
-the median of its runs, but the worst frame and the largest error of them all. `benchmarks.export_models` makes the
-detectors and the ncnn forms.
+There is a row for each model and each --flags. Each run of a row is a new gateway, which measures and plans afresh, and
+plain ONNX Runtime is timed on that device before and after it. The speed-up is the mean of those two times over the
+median frame's. A row gives the median of its runs, but the worst frame and the largest error of them all.
+`benchmarks.export_models` makes the detectors, and the int8 and ncnn forms.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import importlib.util
 import json
 import random
 import shlex
+import shutil
 import signal
 import statistics
 import subprocess
@@ -83,13 +84,17 @@ def note(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
-def prepare(name: str, folder: Path, *, ncnn: bool) -> Subject:
-    """Find a model, and write its inputs into `folder`: the photos if it takes pictures, or else seeded noise."""
+def model_path(name: str) -> Path:
     exported = f"{name}.onnx" in FILES
     path = exports_dir() / f"{name}.onnx" if exported else find_model(name, note).absolute()
     if not path.exists():
         raise ModelError(f"{name} is not exported yet; run `python -m benchmarks.export_models {name}.onnx`")
-    model = load_model(path)
+    return path
+
+
+def prepare(name: str, folder: Path, *, ncnn: bool) -> Subject:
+    """Find a model, and write its inputs into `folder`: the photos if it takes pictures, or else seeded noise."""
+    model = load_model(path := model_path(name))
     if len(model.inputs) != 1:
         raise ModelError(f"{name} has {len(model.inputs)} inputs, and this benchmark feeds one")
     processor = Processor(model, path, pictures=False)
@@ -157,6 +162,8 @@ def run_frames(
     total = healthy if arguments.freeze is None else healthy + RECOVERY_FRAMES + arguments.frames
     inputs = [subject.inputs[frame % len(subject.inputs)] for frame in range(total)]
     outputs, log = rig.folder / "outputs", rig.folder / "gateway.log"
+    shutil.rmtree(outputs, ignore_errors=True)
+    rig.forget_measurements()
     command = [rig.bin / "edge-master", "run", *inputs, "--json", f"--model={subject.path}"]
     command += [f"--cluster={rig.cluster_file}", f"--save-outputs={outputs}", *shlex.split(flags)]
     records, frozen = [], None
@@ -175,6 +182,8 @@ def run_frames(
                 time.sleep(statistics.median(each["latency_ms"] for each in records[arguments.warm_up :]) / 2e3)
                 rig.agents[arguments.freeze].send_signal(signal.SIGSTOP)
                 frozen = len({file.stem for file in outputs.iterdir()})
+    if arguments.freeze is not None:
+        rig.agents[arguments.freeze].send_signal(signal.SIGCONT)
     if gateway.wait() or len(records) != total:
         said = "see above" if arguments.verbose else log.read_text()[-2000:].strip()
         raise RigError(f"edge-master ended with status {gateway.returncode} after {len(records)} frames: {said}")
@@ -183,19 +192,33 @@ def run_frames(
     return records, frozen
 
 
-def measure(subject: Subject, flags: str, arguments: argparse.Namespace) -> Figures:
-    """Make a rig, and return the figures of one run on it."""
-    speeds = {arguments.agents: arguments.slow}
+def measure(subject: Subject, flags: str, arguments: argparse.Namespace) -> list[Figures]:
+    """Make a rig, and return the figures of each run on it. The agents keep their weights from one to the next."""
+    speeds, runs = {arguments.agents: arguments.slow}, list[Figures]()
     with Rig(arguments.agents, share=arguments.share, mbit=arguments.mbit, speeds=speeds, bin=arguments.bin) as rig:
         rig.start_agents(arguments.fault, shlex.split(arguments.agent_flags))
         before, wanted = time_alone(rig, subject, rig.bin / "python", subject.path)
-        records, frozen = run_frames(rig, subject, flags, arguments)
-        after, _ = time_alone(rig, subject, rig.bin / "python", subject.path)
         ncnn = time_ncnn(rig, subject, wanted[0])
-        errors = [
-            output_errors(dict(np.load(file)), wanted[int(file.stem) % len(wanted)], subject.classes)
-            for file in (rig.folder / f"outputs/{frame:06}.npz" for frame in range(len(records)))
-        ]
+        while len(runs) < arguments.runs:
+            records, frozen = run_frames(rig, subject, flags, arguments)
+            after, _ = time_alone(rig, subject, rig.bin / "python", subject.path)
+            errors = [
+                output_errors(dict(np.load(file)), wanted[int(file.stem) % len(wanted)], subject.classes)
+                for file in (rig.folder / f"outputs/{frame:06}.npz" for frame in range(len(records)))
+            ]
+            runs.append(figures(records, frozen, (before, after, ncnn), errors, arguments))
+            before = after
+    return runs
+
+
+def figures(
+    records: Sequence[dict[str, Any]],
+    frozen: int | None,
+    baselines: tuple[float, float, float | None],
+    errors: Sequence[dict[str, float]],
+    arguments: argparse.Namespace,
+) -> Figures:
+    before, after, ncnn = baselines
     alone, times = (before + after) / 2, [record["latency_ms"] for record in records]
     timed = slice(arguments.warm_up, arguments.warm_up + arguments.frames)
     freeze = None
@@ -304,7 +327,7 @@ def print_rows(arguments: argparse.Namespace) -> None:
         note(f"A gateway and {arguments.agents} agents, each {arguments.share:g} of a core, {arguments.mbit:g} Mbit/s")
         for subject in subjects:
             for flags in arguments.flags or [""]:
-                runs = [measure(subject, flags, arguments) for _ in range(arguments.runs)]
+                runs = measure(subject, flags, arguments)
                 if arguments.json:
                     row = {"model": subject.name, "flags": flags, **asdict(summarise(runs))}
                     print(json.dumps(row | {"runs": [asdict(run) for run in runs]}), flush=True)

@@ -11,6 +11,7 @@ one slow core for its work and one for ZeroMQ, it shares this machine's caches, 
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -140,6 +141,10 @@ class Rig:
                 if agent.poll() is not None or time.monotonic() > deadline:
                     raise RigError(f"agent {index} did not start: {said[-2000:].strip() or 'it gave no reason'}")
                 time.sleep(0.05)
+
+    def forget_measurements(self) -> None:
+        """Empty the gateway's cache, so that its next run measures and plans afresh."""
+        shutil.rmtree(self.folder / "cache", ignore_errors=True)
 
     def agent_log(self, index: int) -> Path:
         return self.folder / f"agent{index}.log"

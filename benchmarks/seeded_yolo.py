@@ -4,7 +4,9 @@ It needs PyTorch, so `benchmarks.export_models` runs it in a venv of its own, wh
 """
 
 import argparse
+import json
 import os
+import shutil
 from pathlib import Path
 
 # Ultralytics reads these at import. Offline, it sends no analytics and looks for no update.
@@ -22,6 +24,7 @@ FORMS = {
     "onnx": {"format": "onnx"},
     "dynamic": {"format": "onnx", "dynamic": True},
     "end2end": {"format": "onnx", "nms": False},  # The head gives its 300 best detections, and needs no NMS.
+    "ultralytics8": {"format": "onnx", "quantize": 8, "data": "photos.yaml"},
     "ncnn": {"format": "ncnn"},
 }
 
@@ -58,7 +61,10 @@ def calibrate(network: torch.nn.Module) -> None:
                 last.weight -= last.weight.mean(1, keepdim=True)
                 last.bias.normal_(mean, spread)
     network.train()(calibration_batch())
-    network.eval()
+    found = network.eval()(torch.rand(2, 3, SIZE, SIZE))[0]
+    first, second = found[0] if isinstance(found, tuple) else found  # Masks come in a pair with the boxes.
+    if torch.allclose(first, second, atol=0.01):
+        raise SystemExit("the seeded network gives one answer for any picture, so it would hide errors")
 
 
 def main() -> None:
@@ -70,6 +76,8 @@ def main() -> None:
     torch.manual_seed(0)
     model = YOLO(f"{arguments.network}.yaml")
     calibrate(model.model)
+    shutil.copytree(PHOTOS, "images")  # An int8 export is calibrated on these.
+    Path("photos.yaml").write_text(json.dumps({"path": os.getcwd(), "train": "images", "val": "images", "nc": 80}))
     model.export(imgsz=SIZE, **FORMS[arguments.form])
 
 

@@ -76,6 +76,19 @@ def test_realtime(root, tmp_path):
     assert min(figures(done, line)[:2]) > 0
 
 
+@pytest.mark.parametrize("words", ["", "--throughput --input h264"])
+def test_pictures(root, tmp_path, words):
+    onnx.save(yolov8(), path := tmp_path / "detector.onnx")
+    done = script(f"pictures {path} --runs 1 --frames 2 --agents 1 --share 1 {words}")
+    ratio, only_run = figures(
+        done,
+        f"{path} --objective throughput: #× the rate (runs: #)" if words else f"{path}: #× shorter latency (runs: #)",
+    )
+    assert ratio == only_run > 0
+    assert min(figures(done, "  --plan local: # frames/s, latency # ms")) > 0
+    assert figures(done, "  the same boxes in both: # a frame")[0] > 0
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_nothing_behind(root, model, number):
     words = f"-m benchmarks.realtime {model} {SMALLEST} --agents 1 --frames 1000"
