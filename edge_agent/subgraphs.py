@@ -69,7 +69,9 @@ class SubgraphCache:
             self.loaded_bytes -= unloaded.cost
             _log.debug("unloaded subgraph %.12s to keep to the memory budget", graph)
 
-    def load(self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int, *, lowered: bool) -> LoadedSubgraph:
+    def load(
+        self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int, *, lowered: bool = False
+    ) -> LoadedSubgraph:
         """Open and cache a session for the ONNX bytes `data`, whose hash is `graph`. `blobs` holds its weights."""
         options = engine.session_options(0, lowered=lowered)
         options.use_per_session_threads = False

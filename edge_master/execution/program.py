@@ -67,6 +67,8 @@ class Program:
         self._names = [title(model, step) for step in plan.steps if step.nodes]
         last_read = {name: index for index, executor in enumerate(self._executors) for name in executor.inputs}
         kept = {spec.name for spec in model.outputs}
+        # Lowering may have folded an output into a weight.
+        self._constant_outputs = {name: model.weights[name] for name in kept if name in model.weights}
         self._freed_after = [
             [name for name in dict.fromkeys(executor.inputs) if last_read[name] == index and name not in kept]
             for index, executor in enumerate(self._executors)
@@ -85,7 +87,7 @@ class Program:
             for value in freed:
                 del values[value]
             report.spans.append(Span(GATEWAY_STEPS, name, start, clock.now()))
-        return values
+        return values | {name: array.copy() for name, array in self._constant_outputs.items()}
 
     def deploy(self) -> None:
         """Upload the subgraphs, and return when the usable agents hold them.

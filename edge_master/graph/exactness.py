@@ -105,7 +105,9 @@ def _try_bands(model: Model, index: int, shapes: Mapping[str, Shape], window: Ro
     # Dequantised filters may be all zeros, and any order of summing would then seem right.
     weights = {name: _random(model.weights[name].shape) for name in node.input if name in model.weights}
     model, index = replace(model, nodes=(node,), weights=weights, outputs=(model.values[node.output[0]],)), 0
-    whole = _opened(cut(model, [index], named=False), threads)([x])
+    whole = _opened(graph := cut(model, [index], named=False), 1)([x])
+    if threads > 1 and not np.array_equal(_opened(graph, threads)([x]), whole):
+        return None
     builder = model.builder()
     append_banded(builder, model, index, shapes, node.input)
     sides = ([model.values[names[0]].declare()] for names in (node.input, node.output))

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 from edge_master.errors import InputError, one_line
@@ -102,14 +103,16 @@ class Runner:
 
     def _make(self, form: ModelForm, future: Future[Session]) -> None:
         try:
-            session = self._open(form)
-            if self._processor and (sample := self._processor.sample(form)):
-                session.prepare(sample.feed)
+            with ExitStack() as undo:
+                session = undo.enter_context(self._open(form))
+                if self._processor and (sample := self._processor.sample(form)):
+                    session.prepare(sample.feed)
+                undo.pop_all()
             future.set_result(session)
         except Exception as error:  # Whatever went wrong, the first session can still run frames.
             if not (self._closed or self._cluster.fleet.closed):
                 log.warning("%s: a second form of it could not be deployed: %s", self._model.name, one_line(error))
-            future.set_exception(error)
+            future.set_exception(InputError(f"the model could not be deployed again: {one_line(error)}"))
 
     def _open(self, form: ModelForm) -> Session:
         processor, clock, handling = self._processor, self._cluster.fleet.clock, 0.0

@@ -141,7 +141,10 @@ class Processor:
         model, target, chosen = self._model, self._target, self.decoder.output_filter
         if model.opset < OLDEST_OPSET or any(any(bodies(node)) for node in model.nodes):
             return PLAIN
-        pixels = target is not None and target.dtype != "uint8" and target.name not in model.index.outputs
+        # ONNX Runtime would leave out a rounding to float16 that it undoes at once, and so change the answer.
+        pixels = (
+            target is not None and target.dtype in ("float32", "float64") and target.name not in model.index.outputs
+        )
         filtered = chosen is not None and chosen.output in model.index.producers
         return ModelForm(form.pixels and pixels, form.filtered and filtered)
 

@@ -135,7 +135,7 @@ def test_as_many_cameras_as_devices_are_pointed_to_throughput_and_each_stays_in_
         done = edge_master(words, cwd=folder)
     assert ("2 cameras take turns on 2 devices" in done.stderr) == (objective == "latency")
     for camera in (first, second):
-        positions = [record["position"] for record in records(done) if record["source"] == camera.url]
+        positions = [record["position"] for record in records(done) if f":{camera.port}/" in record["source"]]
         assert len(positions) > 2 and positions == sorted(set(positions))
 
 

@@ -13,7 +13,7 @@ from edge_master.planning.plan import StripStep, TiledStep, WholeStep
 from edge_master.planning.tiled import Tiler
 from edge_master.sim.cluster import SimulatedCluster
 from tests.support.detectors import yolov8
-from tests.support.models import plain_session, relative_error, small_cnn
+from tests.support.models import Net, plain_session, relative_error, small_cnn
 from tests.support.quantised import FORMS, quantised
 from tests.support.streams import wait_until_ready
 from tests.support.strips import KeepThePlan, SlowDevices
@@ -61,6 +61,14 @@ def test_whole_frames_with_the_runtimes_own_operators(cluster):
     proto, _ = quantised(yolov8(), FEEDS[0], "qoperator")
     assert "com.microsoft" in {node.domain for node in proto.graph.node}
     assert worst_error(cluster, proto, FEEDS, WholeStep, objective="throughput") == 0
+
+
+def test_an_output_that_lowering_makes_constant(cluster):
+    net = Net()
+    y = net.conv(net.input((1, 3, 96, 128)), 3, 16, pads=[1] * 4)
+    proto, _ = quantised(*net.done(net.conv(y, 16, 16), net.op("Shape", y)))
+    with mock.patch.object(Tiler, "candidates", return_value=[]):
+        assert worst_error(cluster, proto, FEEDS, StripStep, plan="tiled") == 0
 
 
 def test_float16(cluster):

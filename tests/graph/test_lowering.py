@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pytest
 
+from edge_agent.engine import open_session, session_options
 from edge_master.graph.load import load_model
 from edge_master.graph.lowering import lowered
 from edge_master.graph.regions import Region, walk_back
@@ -101,6 +102,14 @@ def float_convolution_among_quantised():
 
 def test_a_float_convolution_gets_bands_on_which_it_sums_as_on_the_whole():
     assert "Conv" in banded_operators(check_layouts(*float_convolution_among_quantised(), seed=1, count=8, bound=0))
+
+
+@pytest.mark.parametrize("threads", [2, 4])
+def test_it_goes_to_agents_only_if_the_gateways_threads_give_the_same_bits(threads):
+    proto, feed = float_convolution_among_quantised()
+    threaded = open_session(proto.SerializeToString(), {}, session_options(threads)).run(None, feed)
+    staged = staged_model(load_model(proto.SerializeToString()), feed, threads)
+    assert (staged is not None) == np.array_equal(threaded, reference(proto, feed))
 
 
 def test_it_stays_on_the_gateway_if_agents_would_divide_it_among_threads():

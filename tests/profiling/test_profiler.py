@@ -30,7 +30,9 @@ def stored(cluster, tmp_path, monkeypatch):
 
 
 def test_stored_measurements_are_used_though_an_agent_is_deaf(cluster, stored):
-    assert Profiler(cluster.fleet, cached=True).measure([0, 1]) == replace(made_up_costs(1), absent=1, linked={0})
+    wanted = replace(made_up_costs(1), absent=1, linked={0})
+    gateway = replace(wanted.gateway, threads=cluster.fleet.clock.threads)
+    assert Profiler(cluster.fleet, cached=True).measure([0, 1]) == replace(wanted, gateway=gateway)
 
 
 def test_measuring_afresh_leaves_out_a_deaf_agent_and_replaces_the_file(cluster, stored):

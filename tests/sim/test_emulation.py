@@ -2,16 +2,12 @@ import pytest
 
 from edge_agent.protocol import GATEWAY_SEAT
 from edge_master.errors import OptionError
-from edge_master.execution.session import Session
-from edge_master.graph.load import load_model
-from edge_master.planning.options import make_options
-from edge_master.planning.tiled import Tiler
 from edge_master.sim import emulation
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import device_names
 from edge_master.sim.network import Network, SocketCost
 from tests.support.costs import conv_stack
-from tests.support.models import reference, relative_error
+from tests.support.strips import in_strips, strip_stream
 
 
 def test_mixed_devices_keep_their_own_speed_and_memory_on_the_poorest_link(monkeypatch):
@@ -58,16 +54,11 @@ def test_borders_between_agents_cross_the_emulated_network_at_their_senders_time
         send(network, route, size, payload, at)
 
     monkeypatch.setattr(Network, "send", spy)
-    monkeypatch.setattr(Tiler, "candidates", lambda *_: [])
     proto, feed = conv_stack(channels=64, side=48, layers=8)
-    with (
-        SimulatedCluster(2, device="pi4") as cluster,
-        Session(load_model(proto.SerializeToString()), cluster, make_options(2, plan="tiled")) as session,
-    ):
-        cluster.fleet.wait_until(lambda agents: not any(agent.uploading for agent in agents), 30)
+    with SimulatedCluster(2, device="pi4") as cluster, strip_stream(cluster, (proto, feed)) as stream:
+        in_strips(stream)
         sent.clear()
-        outputs, report = session.run(feed)
-    assert relative_error(list(outputs.values()), reference(proto, feed)) < 1e-4
+        report = stream.frame()
     borders = [(route, at) for route, size, at in sent if GATEWAY_SEAT not in route and size >= 4 * 64 * 48]
     assert {route for route, _ in borders} == {(0, 1), (1, 0)}
     assert all(report.started < at < report.started + report.seconds for _, at in borders)

@@ -22,7 +22,7 @@ def run(reader, form, frame):
 
 
 @pytest.mark.parametrize("flags", [{}, {"mean": "0.5", "deviation": "0.25"}, {"channel_order": "bgr"}], ids=str)
-@pytest.mark.parametrize("dtype", [np.float32, np.float16, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(1, 3, 20, 24), (1, 20, 24, 3), (1, 1, 20, 24)], ids=str)
 def test_the_graph_normalises_to_the_same_bits(shape, dtype, flags):
     net = Net()
@@ -63,7 +63,7 @@ def test_a_score_at_the_threshold_is_kept_and_a_misread_head_still_shows(head):
         reader.decoder.decode(run(reader, LEAN, frame), frame.placement)
 
 
-@pytest.mark.parametrize("case", ["if_captures", "uint8_input", "opset_7_ir_3", "three_inputs"])
+@pytest.mark.parametrize("case", ["if_captures", "uint8_input", "float16_input", "opset_7_ir_3", "three_inputs"])
 def test_some_models_have_only_their_plain_form(case):
     assert processor(AWKWARD[case]()[0], pictures=False).possible(LEAN) == PLAIN
 
