@@ -3,7 +3,7 @@
 import statistics
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 from edge_master.cluster.mesh import linked_team
@@ -68,6 +68,8 @@ class PlanHistory:
     retries: int = 0
     ever_distributed: bool = False
     disabled: bool = False  # The current plan proved slower than the gateway alone, and is not used.
+    stalled: bool = False  # Some agent was unsteady at the last review.
+    stall_factor: float = 1.0  # By how much stalls slow a plan that is not coded, as last seen.
     recent: deque[float] = field(default_factory=lambda: deque(maxlen=RECENT_FRAMES))
 
     @property
@@ -77,7 +79,7 @@ class PlanHistory:
     def start_plans(self, ranked: list[Plan], cluster: ClusterSnapshot, costs: Costs | None, now: float) -> None:
         """Begin with the first of these plans. Given its own list again, it keeps what it has seen of them."""
         if ranked is not self.ranked:
-            self.ranked, self.seen, self.current = ranked, {}, 0
+            self.ranked, self.seen, self.current, self.stall_factor = ranked, {}, 0, 1.0
         self.cluster, self.costs, self.planned_at = cluster, costs, now
         self.ever_distributed |= any(plan.agent_indices for plan in ranked)
         self.switch_to(self.current)
@@ -103,9 +105,12 @@ class PlanHistory:
         if not self.disabled and len(self.recent) < RECENT_FRAMES:
             return None
         # Predictions mostly err together, so those of untried plans are corrected by the error of the current one.
-        predicted, typical = self.ranked[self.current].seconds, self.typical
-        error = min(max(typical / predicted, 1.0), MOST_COMMON_ERROR) if predicted and typical else 1.0
-        expected = [self.seen.get(position, (plan.seconds or 0) * error) for position, plan in enumerate(self.ranked)]
+        predicted, fastest = self.ranked[self.current].seconds, min(self.recent, default=None)
+        error = min(max(fastest / predicted, 1.0), MOST_COMMON_ERROR) if predicted and fastest else 1.0
+        expected = [
+            self.seen.get(position, (plan.seconds or 0) * error * (1 if plan.only_codes else self.stall_factor))
+            for position, plan in enumerate(self.ranked)
+        ]
         best = min(range(len(expected)), key=expected.__getitem__)
         seconds = self.alone if self.disabled else expected[self.current]
         return best if best != self.current and expected[best] * LEAST_GAIN <= seconds else None
@@ -123,6 +128,10 @@ class PlanHistory:
         if not self._suits(cluster):
             settling = cluster.usable != self.cluster.usable and now - changed_at < SETTLE_SECONDS
             return None if settling else ReplanReason.CLUSTER_CHANGED
+        if self.stalled and not cluster.unsteady:  # The plans that were left for their stalls deserve another try.
+            self.seen = {position: seconds for position, seconds in self.seen.items() if position == self.current}
+            self.stall_factor = 1.0
+        self.stalled = bool(cluster.unsteady)
         if cluster.uploading and not self.disabled:
             self.recent.clear()
         if self._underperforms():
@@ -139,10 +148,13 @@ class PlanHistory:
         return reason
 
     def _suits(self, cluster: ClusterSnapshot) -> bool:
-        """Planning takes the gateway's time, so strips are left to cope with agents that stall or leave."""
+        """Planning takes the gateway's time, so strips are left to cope with agents that stall or leave.
+
+        A plan that frames have chosen is kept through stalls too, as a new one would start from predictions again.
+        """
         if self.plan and self.plan.redeals and cluster.memory_fraction == self.cluster.memory_fraction:
             return cluster.usable <= self.cluster.usable
-        return cluster == self.cluster
+        return self.cluster == (replace(cluster, unsteady=self.cluster.unsteady) if self.current else cluster)
 
     def _underperforms(self) -> bool:
         """Note how the plan fares, and return whether the cluster may no longer be as it was measured."""
@@ -155,5 +167,7 @@ class PlanHistory:
             return False
         # Stalls count through the mean. The worst frame is left out, as one stall is no reason to change.
         self.seen[self.current] = statistics.mean(sorted(self.recent)[:-1])
+        if not plan.only_codes and (fastest := min(self.recent)):
+            self.stall_factor = self.seen[self.current] / fastest
         self.disabled = typical > plan.alone
         return len(self.recent) == RECENT_FRAMES and typical > 1.5 * plan.seconds

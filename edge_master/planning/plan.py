@@ -142,6 +142,11 @@ class Plan:
         """Whether it has strips, which follow agents that leave and return without a new plan."""
         return any(isinstance(step, StripStep) for step in self.steps)
 
+    @property
+    def only_codes(self) -> bool:
+        """Whether every step on agents is coded, so that a stall costs it nothing."""
+        return all(isinstance(step, LocalStep | CodedStep) for step in self.steps)
+
     def summary(self) -> str:
         if not self.agent_indices:
             return "agents would not make this faster, so the gateway works alone; `edge-master plan` says why"

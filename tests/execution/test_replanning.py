@@ -1,7 +1,7 @@
 """How real frames decide among the planner's plans and the gateway alone."""
 
 from edge_master.execution.replanning import ClusterSnapshot, PlanHistory, ReplanReason
-from edge_master.planning.plan import GATEWAY, BandLayout, Estimate, Plan, StripStep, TiledStep
+from edge_master.planning.plan import GATEWAY, BandLayout, CodedStep, Estimate, Plan, StripStep, TiledStep
 
 CLUSTER = ClusterSnapshot(frozenset({0, 1}))
 
@@ -13,6 +13,10 @@ def strips(seconds):
 
 def tiles(seconds):
     return Plan((TiledStep(range(1), "", (), (0, 1, GATEWAY), "f32", Estimate(seconds)),), alone=1.0)
+
+
+def coded(seconds):
+    return Plan((CodedStep(range(1), "", None, None, 2, "f32", (0, 1), Estimate(seconds)),), alone=1.0)
 
 
 def history_of(*plans, **more):
@@ -48,13 +52,23 @@ def test_one_stall_or_a_short_hiccup_changes_nothing():
     assert not alone.disabled
 
 
-def test_frequent_stalls_lead_to_the_next_plan_and_a_worse_one_leads_back_for_good():
-    history, stalling = history_of(strips(0.3), tiles(0.5)), [0.3, 0.9, 0.9, 0.3, 0.9, 0.9, 0.9]
-    assert reasons(history, stalling) == {ReplanReason.BETTER_PLAN}
+def test_a_plan_that_is_always_slow_leads_to_the_next_and_a_worse_one_leads_back_for_good():
+    history = history_of(strips(0.2), tiles(0.3))
+    assert reasons(history, [0.8] * 7) == {ReplanReason.BETTER_PLAN}
     history.switch_to(history.alternative())
     assert reasons(history, [0.95] * 7) == {ReplanReason.BETTER_PLAN} and history.alternative() == 0
     history.switch_to(0)
-    assert not reasons(history, stalling)
+    assert not reasons(history, [0.8] * 7)
+
+
+def test_frequent_stalls_lead_past_tiles_to_coding_for_as_long_as_they_last():
+    history = history_of(strips(0.2), tiles(0.25), coded(0.45))
+    unsteady = ClusterSnapshot(CLUSTER.usable, unsteady=frozenset({0}))
+    assert reasons(history, [0.2, 0.9, 0.9, 0.2, 0.9, 0.9, 0.9], unsteady) == {ReplanReason.BETTER_PLAN}
+    assert history.alternative() == 2
+    history.switch_to(2)
+    assert not reasons(history, [0.45] * 20, unsteady)
+    assert reasons(history, [0.45]) == {ReplanReason.BETTER_PLAN} and history.alternative() == 0
 
 
 def test_an_error_that_all_predictions_have_in_common_tries_no_other_plan():
