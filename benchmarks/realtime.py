@@ -19,8 +19,8 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -192,23 +192,25 @@ def run_frames(
     return records, frozen
 
 
-def measure(subject: Subject, flags: str, arguments: argparse.Namespace) -> list[Figures]:
-    """Make a rig, and return the figures of each run on it. The agents keep their weights from one to the next."""
-    speeds, runs = {arguments.agents: arguments.slow}, list[Figures]()
+def measure(subject: Subject, arguments: argparse.Namespace) -> Generator[tuple[str, list[Figures]], None, None]:
+    """Make a rig, and yield each row's flags and runs. The agents keep their weights from one run to the next."""
+    speeds = {arguments.agents: arguments.slow}
     with Rig(arguments.agents, share=arguments.share, mbit=arguments.mbit, speeds=speeds, bin=arguments.bin) as rig:
         rig.start_agents(arguments.fault, shlex.split(arguments.agent_flags))
         before, wanted = time_alone(rig, subject, rig.bin / "python", subject.path)
         ncnn = time_ncnn(rig, subject, wanted[0])
-        while len(runs) < arguments.runs:
-            records, frozen = run_frames(rig, subject, flags, arguments)
-            after, _ = time_alone(rig, subject, rig.bin / "python", subject.path)
-            errors = [
-                output_errors(dict(np.load(file)), wanted[int(file.stem) % len(wanted)], subject.classes)
-                for file in (rig.folder / f"outputs/{frame:06}.npz" for frame in range(len(records)))
-            ]
-            runs.append(figures(records, frozen, (before, after, ncnn), errors, arguments))
-            before = after
-    return runs
+        for flags in arguments.flags or [""]:
+            runs = []
+            for _ in range(arguments.runs):
+                records, frozen = run_frames(rig, subject, flags, arguments)
+                after = time_alone(rig, subject, rig.bin / "python", subject.path)[0]
+                errors = [
+                    output_errors(dict(np.load(file)), wanted[int(file.stem) % len(wanted)], subject.classes)
+                    for file in (rig.folder / f"outputs/{frame:06}.npz" for frame in range(len(records)))
+                ]
+                runs.append(figures(records, frozen, (before, after, ncnn), errors, arguments))
+                before = after
+            yield flags, runs
 
 
 def figures(
@@ -326,8 +328,7 @@ def print_rows(arguments: argparse.Namespace) -> None:
         subjects = list(map(partial(prepare, ncnn=not arguments.no_ncnn), arguments.models, folders))
         note(f"A gateway and {arguments.agents} agents, each {arguments.share:g} of a core, {arguments.mbit:g} Mbit/s")
         for subject in subjects:
-            for flags in arguments.flags or [""]:
-                runs = measure(subject, flags, arguments)
+            for flags, runs in stack.enter_context(closing(measure(subject, arguments))):
                 if arguments.json:
                     row = {"model": subject.name, "flags": flags, **asdict(summarise(runs))}
                     print(json.dumps(row | {"runs": [asdict(run) for run in runs]}), flush=True)

@@ -34,6 +34,11 @@ _LISTENING = re.compile(r"listening on|^[0-9]+$", re.MULTILINE)  # The simulator
 _SWEEP_SECONDS = 0.5
 # The kernel enforces a quota only when its scheduler runs, which on a busy core may be every 4 ms. This wakes it.
 _METRONOME = "import os, sys, time\nparent = int(sys.argv[1])\nwhile os.getppid() == parent: time.sleep(5e-4)"
+# A core that sleeps between a lone device's slices wakes late, which would slow the baseline alone by a seventh.
+_IDLER = (
+    "import os, sys\nparent = int(sys.argv[1])\nos.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))\n"
+    "while os.getppid() == parent: os.sched_yield()"
+)
 
 
 class RigError(Exception):
@@ -158,7 +163,8 @@ class Rig:
             work, io = enter(quota(host.namespace, share)), enter(quota(f"{host.namespace}-io", share))
             self.devices.append(Device(host, cores[index % len(cores)], work, io))
         for core in sorted({device.core for device in self.devices}):
-            self._spawn(["taskset", "--cpu-list", str(core), sys.executable, "-ISc", _METRONOME, str(os.getpid())])
+            for program in (_METRONOME, _IDLER):
+                self._spawn(["taskset", "--cpu-list", str(core), sys.executable, "-ISc", program, str(os.getpid())])
         enter(in_background(self._move_io_threads))
 
     def _spawn(self, command: Sequence[str], **options: Any) -> subprocess.Popen[str]:
