@@ -21,7 +21,7 @@ QUICK := coding graph pipeline planning profiling vision test_api.py \
 	cluster/test_security.py cluster/test_upload.py deploy/test_keyring.py deploy/test_keys.py deploy/test_lock_file.py \
 	execution/test_feed.py execution/test_round.py serving/test_kserve.py \
 	serving/test_service.py sim/test_clock.py sim/test_network.py sources/test_files.py
-SLOW := coding/test_layers.py graph/test_whole_models.py
+SLOW := coding/test_layers.py graph/test_lowering.py graph/test_whole_models.py
 
 .PHONY: demo quick test lint lock
 
