@@ -144,6 +144,7 @@ def _worth_running(program: Program, *, forced: bool) -> bool:
     if not program.agent_indices:
         return True
     available, plan = program.available_agents(), program.plan
-    if forced or plan.alone is None or plan.seconds is None:
+    # A whole frame needs only one agent, and its predicted time includes work that the gateway alone would have too.
+    if forced or plan.pipelined or plan.alone is None or plan.seconds is None:
         return available > 0
     return available > 0 and plan.seconds * (len(program.agent_indices) + 1) / (available + 1) <= 1.25 * plan.alone

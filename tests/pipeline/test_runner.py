@@ -58,6 +58,7 @@ def test_strips_send_pixels_and_take_back_few_candidates(cluster):
 
 
 @mock.patch("edge_master.execution.steps.whole.WholeExecutor._is_gateways_turn", lambda _: False)
+@mock.patch("edge_master.pipeline.runner.sustained_seconds", lambda *_: 0.0)  # The other costs are made up too.
 @pytest.mark.parametrize("as_floats", [False, True], ids=["a picture", "Frigate's floats"])
 def test_a_server_moves_to_the_lean_form_without_a_pause(cluster, as_floats):
     reader = processor(PROTO, min_score=MIN_SCORE)
