@@ -13,11 +13,10 @@ from edge_agent.address import is_loopback, parse_address, parse_ip
 from edge_agent.config import AgentConfig, ConfigError, read_config
 from edge_agent.engine import usable_cores
 from edge_agent.logs import RateLimitedHandler
-from edge_agent.memory import usable_memory
+from edge_agent.memory import LEAST_LIMIT, MemoryShares, agent_limit, parse_size
 from edge_agent.notify import Notifier
 from edge_agent.protocol import DEFAULT_PORT
 from edge_agent.server import Agent, Settings
-from edge_agent.subgraphs import default_budget
 
 _MOST_THREADS = 1024
 
@@ -35,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--listen", metavar="HOST:PORT", help=f"default 127.0.0.1:{DEFAULT_PORT}; port 0 picks a free one")
     add("--state-dir", metavar="DIR", type=Path, help="where weights are kept; default ~/.local/state/fcdcc/agent-PORT")
     add("--threads", metavar="N", type=_threads, help="threads for a task; default one for each core")
+    add("--memory-limit", metavar="SIZE", type=_size, help="the most to take, such as 350MB; default all it may have")
     add("--config", metavar="FILE", type=Path, help="an agent.toml, with the keys; the other options override it")
     add("--insecure", action="store_true", help="without keys, serve anyone who can reach the address")
     add("--verbose", action="store_true", help="log every gateway, load and task, with no rate limit")
@@ -73,6 +73,23 @@ def _threads(text: str) -> int:
     return int(text)
 
 
+def _size(text: str) -> int:
+    try:
+        return parse_size(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _memory(chosen: int | None, budget: int | None, threads: int) -> MemoryShares:
+    if (limit := agent_limit(threads, chosen)) < LEAST_LIMIT:
+        cure = "--memory-limit or memory_limit_mb" if limit == chosen else "its cgroup's cap, or ulimit -v and -d"
+        raise ConfigError(f"the agent needs {LEAST_LIMIT >> 20} MiB and may take {limit >> 20} MiB: raise {cure}")
+    shares = MemoryShares.of(limit, budget)
+    if budget and shares.budget < budget:
+        _log.warning("memory_budget_mb is cut to %d, to fit the limit of %d MiB", shares.budget >> 20, limit >> 20)
+    return shares
+
+
 def _settings(arguments: argparse.Namespace) -> Settings:
     config = read_config(arguments.config) if arguments.config else AgentConfig()
     listen = arguments.listen if arguments.listen is not None else config.listen or "127.0.0.1"
@@ -85,12 +102,13 @@ def _settings(arguments: argparse.Namespace) -> Settings:
             f"{host} is not a loopback address, so the agent needs keys: "
             "give --config a file from `edge-master keys`, or --insecure to serve anyone who can reach it"
         )
+    threads = arguments.threads or config.threads or usable_cores()
     return Settings(
         ip=_resolve(host),
         port=port,
         state_dir=arguments.state_dir or config.state_dir or _default_state_dir(port),
-        threads=arguments.threads or config.threads or usable_cores(),
-        memory_budget=config.memory_budget or default_budget(usable_memory()),
+        threads=threads,
+        memory=_memory(arguments.memory_limit or config.memory_limit, config.memory_budget, threads),
         store_bytes=config.store_bytes or limits.STORE_BYTES,
         keys=config.keys,
         gateways=config.gateways,

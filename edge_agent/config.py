@@ -8,7 +8,7 @@ from edge_agent.curve import KeyPair, is_key, read_key_file
 from edge_agent.limits import MIB
 from edge_agent.tomlfile import Table, TomlError, read_toml
 
-_KEYS = ("listen", "state_dir", "threads", "key_file", "gateways", "memory_budget_mb", "store_mb")
+_KEYS = ("listen", "state_dir", "threads", "key_file", "gateways", "memory_limit_mb", "memory_budget_mb", "store_mb")
 _MOST_THREADS = 1024
 _MOST_MEBIBYTES = 1 << 24
 
@@ -28,6 +28,7 @@ class AgentConfig:
     gateways: tuple[str, ...] = ()  # public keys of the gateways that may connect
     memory_budget: int | None = None
     store_bytes: int | None = None
+    memory_limit: int | None = None
 
 
 def read_config(path: str | Path) -> AgentConfig:
@@ -41,6 +42,7 @@ def read_config(path: str | Path) -> AgentConfig:
             threads=table.count("threads", _MOST_THREADS),
             keys=keys,
             gateways=gateways,
+            memory_limit=_size(table, "memory_limit_mb"),
             memory_budget=_size(table, "memory_budget_mb"),
             store_bytes=_size(table, "store_mb"),
         )

@@ -8,9 +8,10 @@ import psutil
 
 from edge_agent import limits
 from edge_agent.inspection import Manifest, RefusalError, inspect_graph
+from edge_agent.memory import return_free_memory
 from edge_agent.protocol import Chunk, Load, Need, Ready, Refused, Stored
 from edge_agent.store import Store
-from edge_agent.subgraphs import SESSION_BYTES, LoadedSubgraph, SubgraphCache, return_free_memory
+from edge_agent.subgraphs import SESSION_BYTES, LoadedSubgraph, SubgraphCache
 
 _LOADING_COPIES = 3  # of the weights: the blobs, ONNX Runtime's copy, and its packed form
 

@@ -24,6 +24,7 @@ DEFAULT_PORT = 5580
 GATEWAY_SEAT = 0xFFFF  # Stands for the gateway among the seats of a schedule or a border.
 STRIPS = "strips"  # The key of `Status.health` by which an agent says that it runs bands.
 QUANTISED = "quantised"  # And this one, that it has the quantised operators and runs lowered subgraphs as written.
+WORK_BYTES = "work_bytes"  # The key for the bytes that a running task's tensors may take, beside the subgraphs.
 
 Array: TypeAlias = NDArray[Any]
 Buffer: TypeAlias = bytes | memoryview

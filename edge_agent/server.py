@@ -31,6 +31,7 @@ from edge_agent.curve import KeyPair, secure_server, sender_key
 from edge_agent.gateways import GatewayTable
 from edge_agent.health import HealthMonitor
 from edge_agent.loader import Loader, describe_error
+from edge_agent.memory import MemoryShares, use_one_heap
 from edge_agent.notify import Notifier
 from edge_agent.protocol import (
     Array,
@@ -70,7 +71,7 @@ class Settings:
     port: int  # 0 for any free one
     state_dir: Path
     threads: int
-    memory_budget: int  # bytes that loaded subgraphs may take
+    memory: MemoryShares
     store_bytes: int  # bytes that the store may take on disk
     keys: KeyPair | None
     gateways: tuple[str, ...]  # public keys of the gateways that may connect
@@ -85,6 +86,7 @@ class Agent:
     def __init__(self, settings: Settings) -> None:
         """Bind the port and lock the state folder, or raise ConfigError."""
         self._settings = settings
+        use_one_heap()
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(self.make_context())
             self._gateways = GatewayTable(self._context, settings.keys, settings.gateways, self._forget_loads)
@@ -94,7 +96,7 @@ class Agent:
             self._store = Store(settings.state_dir, settings.store_bytes)
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
-        self._subgraphs = SubgraphCache(settings.threads, settings.memory_budget)
+        self._subgraphs = SubgraphCache(settings.threads, settings.memory.budget, settings.memory.work)
         self._loader = Loader(self._store, self._subgraphs)
         self._monitor = HealthMonitor()
         self._callbacks = CallbackQueue()
@@ -193,6 +195,8 @@ class Agent:
             "gateways": len(self._connections),
             protocol.STRIPS: 1,
             protocol.QUANTISED: 1,
+            protocol.WORK_BYTES: self._settings.memory.work,
+            "memory_limit": self._settings.memory.limit,
         }
 
     def _stop(self, *_: object) -> None:
@@ -270,7 +274,7 @@ class Agent:
             version=__version__,
             identity=self._store.identity,
             threads=self._settings.threads,
-            memory_budget=self._settings.memory_budget,
+            memory_budget=self._settings.memory.budget,
             health=self.health(),
         )
 

@@ -1,23 +1,19 @@
 """The subgraphs that are in memory as ONNX Runtime sessions. They share a thread pool, an arena and a budget."""
 
-import ctypes
 import logging
 import math
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import onnxruntime as ort
 
 from edge_agent import engine, limits
-from edge_agent.memory import usable_memory
 from edge_agent.protocol import Array
 
 SESSION_BYTES = 128 << 10  # the estimated cost of a session, beside its graph and weights
-_M_ARENA_MAX = -8  # the mallopt parameter that limits the number of glibc's heaps
 
 _log = logging.getLogger(__name__)
 
@@ -39,18 +35,16 @@ class SubgraphCache:
     thread calls `make_room` and `load`, and only one thread at a time calls `run`.
     """
 
-    def __init__(self, threads: int, budget: int) -> None:
+    def __init__(self, threads: int, budget: int, work: int = limits.WORK_BYTES) -> None:
         self.budget = budget
         self.loaded_bytes = 0
         self._loaded: OrderedDict[str, LoadedSubgraph] = OrderedDict()  # least recently used first
         self._lock = threading.Lock()
         self._shrink_arena = False
-        # glibc can hand back all the free memory of its main heap, but not of the heaps it gives other threads.
-        _call_glibc("mallopt", _M_ARENA_MAX, 1)
         ort.set_default_logger_severity(4)
         ort.set_global_thread_pool_sizes(threads, 1)
         # The ceiling turns a task that would exhaust the device into an error. Packed weights count towards it.
-        ceiling = budget + min(limits.WORK_BYTES, usable_memory() // 4)
+        ceiling = budget + work
         memory = ort.OrtMemoryInfo("Cpu", ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, ort.OrtMemType.DEFAULT)
         ort.create_and_register_allocator(memory, ort.OrtArenaCfg({"max_mem": ceiling}))
 
@@ -106,18 +100,3 @@ class SubgraphCache:
             self._shrink_arena = not options.terminate
             raise
         return outputs
-
-
-def default_budget(memory: int) -> int:
-    """Return the bytes that loaded subgraphs may take in an agent that may use `memory` bytes in all."""
-    return memory // 2
-
-
-def return_free_memory() -> None:
-    """Return the C heap's free memory to the operating system."""
-    _call_glibc("malloc_trim", 0)
-
-
-def _call_glibc(function: str, *arguments: int) -> None:
-    with suppress(AttributeError):  # another C library
-        getattr(ctypes.CDLL(None), function)(*arguments)

@@ -316,4 +316,5 @@ class Fleet:
             loaded=agent.upload.ready,
             uploading=frozenset(graph.digest for graph in agent.upload.pending()),
             upload_progressed_at=agent.upload.progressed_at,
+            refusal=agent.upload.refusal,
         )

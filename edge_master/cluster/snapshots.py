@@ -36,6 +36,7 @@ class AgentSnapshot:
     loaded: frozenset[str]  # Digests of the subgraphs that it has ready.
     uploading: frozenset[str]  # Digests of those that it has yet to load.
     upload_progressed_at: float
+    refusal: str = ""  # Its own printable reason for refusing a subgraph that is still wanted.
 
 
 class Availability(NamedTuple):

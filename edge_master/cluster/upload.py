@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edge_agent.protocol import Array, Chunk, Load, Need, Ready, Refused, Stored
+from edge_master.errors import printable
 from edge_master.graph.subgraph import Subgraph
 
 CHUNK_BYTES = 256 << 10  # a task waits behind at most this much: 2 ms of gigabit, 30 ms of Wi-Fi
@@ -21,6 +22,7 @@ class Upload:
     ready: frozenset[str] = frozenset()  # Replaced and never changed, so that snapshots can hold it.
     refused: dict[str, float] = field(default_factory=dict)  # digest → when
     progressed_at: float = 0.0  # when the agent last answered
+    _reasons: dict[str, str] = field(default_factory=dict)  # by digest; each stands until its subgraph is ready
     _current: Subgraph | None = None
     _blobs: list[str] = field(default_factory=list)  # still to send; the first is under way
     _bytes: Array | None = None
@@ -29,9 +31,15 @@ class Upload:
     _sent_at: float = 0.0
     _tries: int = 0
 
+    @property
+    def refusal(self) -> str:
+        """The agent's reason for refusing a subgraph that is still wanted, or ""."""
+        return next((why for key, why in self._reasons.items() if key in self.wanted), "")
+
     def set_wanted(self, graphs: Iterable[Subgraph]) -> None:
         self.wanted = {graph.digest: graph for graph in graphs}
         self.ready = self.ready.intersection(self.wanted)
+        self._reasons = {key: why for key, why in self._reasons.items() if key in self.wanted or key in self.refused}
 
     def pending(self) -> list[Subgraph]:
         return [graph for key, graph in self.wanted.items() if key not in self.ready and key not in self.refused]
@@ -45,6 +53,7 @@ class Upload:
         self.interrupt()
         self.ready = frozenset()
         self.refused.clear()
+        self._reasons.clear()
 
     def next(self, now: float, window: int) -> Load | Chunk | None:
         """Return the message to send now, with at most `window` chunks unacknowledged."""
@@ -88,24 +97,25 @@ class Upload:
         match reply:
             case Ready(graph.digest):
                 self.ready = self.ready.union({graph.digest} & self.wanted.keys())
+                self._reasons.pop(graph.digest, None)
                 self.interrupt()
             case Need(graph.digest, blobs) if not self._blobs:
                 self._tries += 1
                 self._blobs, self._unanswered = [blob for blob in blobs if blob in graph.blobs], 0
                 if self._tries > 3 or not self._blobs:
-                    self._refuse(graph, now)
+                    self._refuse(graph, "it does not keep the weights that it is sent", now)
             case Stored(blob, received) if self._bytes is not None and blob == self._blobs[0]:
                 self._unanswered = max(0, self._unanswered - 1)
                 if received >= self._bytes.size:
                     self._blobs, self._bytes, self._unanswered = self._blobs[1:], None, 0
                 elif received > self._offset or not self._unanswered:
                     self._offset = received
-            case Refused(subject) if subject == graph.digest or subject in self._blobs:
-                self._refuse(graph, now)
+            case Refused(subject, reason) if subject == graph.digest or subject in self._blobs:
+                self._refuse(graph, printable(reason) or "it gave no reason", now)
             case _:
                 return
         self.progressed_at = now
 
-    def _refuse(self, graph: Subgraph, now: float) -> None:
-        self.refused[graph.digest] = now
+    def _refuse(self, graph: Subgraph, reason: str, now: float) -> None:
+        self.refused[graph.digest], self._reasons[graph.digest] = now, reason
         self.interrupt()

@@ -18,9 +18,10 @@ import zmq
 
 from edge_agent import cli
 from edge_agent.connection import GatewayConnection
+from edge_agent.memory import MemoryShares
 from edge_agent.protocol import Array, BandTask, Health, Result, Task
 from edge_agent.server import Agent, Settings
-from edge_agent.subgraphs import LoadedSubgraph, default_budget
+from edge_agent.subgraphs import LoadedSubgraph
 from edge_agent.tasks import HeldTask
 from edge_master.sim.agent_time import AgentTime, stamping_context
 from edge_master.sim.clock import Stretch
@@ -148,7 +149,7 @@ def build_agent(arguments: argparse.Namespace, settings: Settings) -> Agent:
     """Return an agent with the faults and the emulated device that the command line asks for."""
     faults = parse_faults(arguments.fault, arguments.index + 1)[arguments.index]
     if arguments.memory:
-        settings = replace(settings, memory_budget=default_budget(arguments.memory))
+        settings = replace(settings, memory=MemoryShares.of(arguments.memory))
     if not arguments.stretch:
         return FaultyAgent(settings, faults, arguments.index)
     if hasattr(os, "sched_setscheduler"):
