@@ -15,7 +15,7 @@ import numpy as np
 import onnxruntime as ort
 import psutil
 
-from edge_agent.subgraphs import return_free_memory
+from edge_agent.memory import return_free_memory
 from edge_master.cluster.clock import Clock
 from edge_master.coding.types import Shape
 from edge_master.execution.handle import ClusterHandle
