@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-cache-dir
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-cache-dir
+PIP := $(BIN)/python $(PIP_INSTALL)
 LOCK := provisioning/constraints.txt
 # The locked versions have wheels for Linux and Python 3.11 to 3.14. Anywhere else, pip chooses the versions.
 LOCK_HOLDS := import sys; sys.exit(sys.platform != "linux" or sys.version_info >= (3, 15))
 INSTALL := $(PIP) $$($(BIN)/python -c '$(LOCK_HOLDS)' && echo --constraint $(LOCK)) --editable
+OLDEST_VENV := .venv-oldest
+OLDEST_LOCK := .ci/constraints-oldest.txt
 
 export ORT_DISABLE_TELEMETRY := 1
 export OPENBLAS_NUM_THREADS := 1
@@ -22,8 +25,17 @@ QUICK := coding graph pipeline planning profiling vision test_api.py \
 	execution/test_feed.py execution/test_round.py serving/test_kserve.py \
 	serving/test_service.py sim/test_clock.py sim/test_network.py sources/test_files.py
 SLOW := coding/test_layers.py graph/test_lowering.py graph/test_whole_models.py
+# `make oldest` adds tests that reach every other dependency. They import no more of the `dev` extra than OLDEST_TOOLS.
+OLDEST := $(QUICK) test_runtime_version.py agent/test_bands.py cli/test_help.py deploy/test_discovery.py \
+	experiments/test_bench.py serving/test_http_limits.py serving/test_serve_command.py sources/test_live.py \
+	zoo/test_hub.py zoo/test_named.py \
+	cli/test_streams.py::test_the_live_view_on_a_terminal \
+	cli/test_streams.py::test_however_a_stream_ends_its_files_are_whole_and_hold_no_password \
+	execution/test_strips.py::test_healthy_strips_hold_the_contract_and_report_no_straggler
+OLDEST_TOOLS := hypothesis imagezmq pytest pytest-timeout pytest-xdist 'tritonclient[http]'
+OLDEST_FLAGS ?= --numprocesses 2 --dist loadfile
 
-.PHONY: demo quick test lint lock
+.PHONY: demo quick oldest test lint lock
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -32,6 +44,12 @@ quick: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile $(QUICK:%=tests/%) $(SLOW:%=--ignore tests/%)
+
+# It has a cache of its own, so that the old versions build the models that they run. The list is sorted because
+# pytest loses the fixtures of a folder that it comes back to.
+oldest: $(OLDEST_VENV)/installed
+	PATH="$(CURDIR)/$(OLDEST_VENV)/bin:$$PATH" FCDCC_CACHE="$(CURDIR)/$(OLDEST_VENV)/cache" $(OLDEST_VENV)/bin/pytest \
+		--quiet $(OLDEST_FLAGS) $(sort $(OLDEST:%=tests/%)) $(SLOW:%=--ignore tests/%)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
@@ -43,11 +61,21 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 # Follows a change of pyproject.toml, and keeps the other versions. `make lock UPGRADE=1` takes the newest of all.
-# The bundle carries pip, so that is locked too.
+# The bundle carries pip, so that is locked too. The second file has each direct dependency at its lower bound.
 lock: | $(BIN)/pip
 	$(PIP) uv
 	echo pip | $(BIN)/uv pip compile --quiet pyproject.toml - --all-extras --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command 'make lock' --output-file $(LOCK) $(if $(UPGRADE),--upgrade)
+	lowest=$$($(BIN)/uv pip compile --quiet pyproject.toml --extra provision --python-version 3.11 \
+		--resolution lowest-direct --no-deps --no-annotate --no-header) && \
+	printf '%s\n' $$lowest $(OLDEST_TOOLS) | $(BIN)/uv pip compile --quiet - --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command 'make lock' --output-file $(OLDEST_LOCK) $(if $(UPGRADE),--upgrade)
+
+$(OLDEST_VENV)/installed: pyproject.toml $(OLDEST_LOCK)
+	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("The oldest versions need Python 3.11 to 3.13; name one with PYTHON=")'
+	$(PYTHON) -m venv --clear $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python $(PIP_INSTALL) --constraint $(OLDEST_LOCK) --editable '.[provision]' $(OLDEST_TOOLS)
+	@touch $@
 
 .venv/installed: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(INSTALL) .

@@ -16,6 +16,7 @@ from edge_agent.logs import RateLimitedHandler
 from edge_agent.memory import LEAST_LIMIT, MemoryShares, agent_limit, parse_size
 from edge_agent.notify import Notifier
 from edge_agent.protocol import DEFAULT_PORT
+from edge_agent.runtime_version import require_runtime
 from edge_agent.server import Agent, Settings
 
 _MOST_THREADS = 1024
@@ -54,6 +55,7 @@ def run(arguments: argparse.Namespace, build: Callable[[Settings], Agent], notif
     _log.addHandler(RateLimitedHandler())
     _log.setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
     try:
+        require_runtime(ConfigError)
         agent = build(_settings(arguments))
     except ConfigError as error:
         _log.error("%s", error)

@@ -5,12 +5,13 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
+from edge_agent.runtime_version import require_runtime
 from edge_master.cleanup import Cleanup
 from edge_master.cluster.cluster_file import read_cluster
 from edge_master.cluster.roster import make_roster
 from edge_master.coding.codes import Code
 from edge_master.coding.types import Wire
-from edge_master.errors import ClusterError, InputError, ModelError, OptionError
+from edge_master.errors import ClusterError, FcdccError, InputError, ModelError, OptionError
 from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
@@ -96,6 +97,7 @@ class InferenceSession:
         objective: Objective = "latency",
         verify: bool = False,
     ) -> None:
+        require_runtime(FcdccError)
         if not isinstance(cluster, Cluster):
             raise ClusterError(f"the second argument must be a Cluster, such as Cluster.simulate(4), not {cluster!r}")
         if not isinstance(model, str | os.PathLike | bytes):

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from edge_agent.runtime_version import require_runtime
 from edge_master.cli.logs import show_debug_log
-from edge_master.errors import OptionError
+from edge_master.errors import FcdccError, OptionError
 
 if TYPE_CHECKING:
     from edge_master.cluster.roster import Roster
@@ -155,8 +156,11 @@ def input_shapes(model: "Model", given: Sequence[str] | None) -> "dict[str, Shap
     return shapes
 
 
-def spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Return the command as Typer must see it: each dataclass parameter becomes its fields, and --verbose is added."""
+def spread(command: Callable[..., None], *, computes: bool = False) -> Callable[..., None]:
+    """Return the command as Typer must see it: each dataclass parameter becomes its fields, and --verbose is added.
+
+    A command that `computes` refuses to start on an ONNX Runtime that is too old.
+    """
     parameters = inspect.signature(command).parameters
     groups = {name: item.annotation for name, item in parameters.items() if is_dataclass(item.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
@@ -165,6 +169,8 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     def gathered(*, verbose: bool, **values: Any) -> None:
         if verbose:
             show_debug_log()
+        if computes:
+            require_runtime(FcdccError)
         made = {name: group(**{key: values.pop(key) for key in members[name]}) for name, group in groups.items()}  # type: ignore[operator]
         command(**values, **made)
 

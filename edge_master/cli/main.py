@@ -32,7 +32,7 @@ for command in (
     keys.keys,
     bundle.bundle,
 ):
-    app.command()(spread(command))
+    app.command()(spread(command, computes=command not in (status.status, discover.discover, keys.keys, bundle.bundle)))
 
 
 def _show_version(asked: bool) -> None:

@@ -23,6 +23,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name, parse_wheel_filename
 
 import edge_agent
+from edge_agent.runtime_version import RUNTIME_REQUIREMENT
 from edge_master.cache import cache_dir
 from edge_master.errors import ClusterError, OptionError, printable
 
@@ -30,8 +31,8 @@ log = logging.getLogger(__name__)
 
 ARCHITECTURES = ("aarch64", "x86_64")
 PYTHONS = ("3.11", "3.13")
-# These repeat pyproject.toml. The floor of ONNX Runtime keeps out 1.21.0, which dies at import on a Raspberry Pi 4.
-REQUIREMENTS = ("msgpack>=1.0", "numpy>=2.0", "onnxruntime>=1.22", "psutil>=5.9", "pyzmq>=26")
+# These repeat pyproject.toml.
+REQUIREMENTS = ("msgpack>=1.1", "numpy>=2.1", RUNTIME_REQUIREMENT, "psutil>=6", "pyzmq>=26.1")
 FOLDER = "fcdcc-agent"
 LOCK_FILE = "constraints.txt"  # in the provisioning folder; `make lock` writes it
 

@@ -36,7 +36,9 @@ def _read_array(file: IO[bytes], bytes_left: int) -> Array:
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError("the file holds pickled Python objects, which are never loaded; save plain arrays")
-    if abs(math.prod(shape)) * dtype.itemsize > bytes_left:
+    if min(shape, default=0) < 0:  # older releases of NumPy would read to the end of the file
+        raise ValueError("its shape has a negative size")
+    if math.prod(shape) * dtype.itemsize > bytes_left:
         raise InputError(f"the file holds more than {MAX_BYTES >> 20} MiB of arrays; split it into smaller frames")
     file.seek(0)
     array = npy.read_array(file, allow_pickle=False)

@@ -1,4 +1,4 @@
-"""The lock file fits pyproject.toml. `make lock` mends one that does not."""
+"""The lock files fit pyproject.toml. `make lock` mends one that does not."""
 
 import platform
 import re
@@ -9,6 +9,7 @@ from importlib import metadata
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import Version
 
 from edge_master.deploy.bundle import ARCHITECTURES, LOCK_FILE, locked_versions, provisioning_folder
 from tests.support.command import ROOT
@@ -19,6 +20,7 @@ DECLARED = [
     for group in (PROJECT["dependencies"], *PROJECT["optional-dependencies"].values())
     for text in group
 ]
+OLDEST_LOCK = ROOT / ".ci" / "constraints-oldest.txt"
 
 
 def assert_locked(requirement, pins):
@@ -55,8 +57,17 @@ def test_so_is_all_that_they_require():
         pytest.skip("no package is installed at its locked version")
 
 
-def test_it_holds_only_pins_and_names_no_host():
-    text = (provisioning_folder() / LOCK_FILE).read_text()
+@pytest.mark.parametrize("text", PROJECT["dependencies"] + PROJECT["optional-dependencies"]["provision"])
+def test_make_oldest_installs_exactly_the_lower_bound(text):
+    requirement = Requirement(text)
+    (bound,) = (Version(each.version) for each in requirement.specifier if each.operator == ">=")
+    pins = re.findall(rf"^{canonicalize_name(requirement.name)}==(\S+)$", OLDEST_LOCK.read_text(), re.MULTILINE)
+    assert list(map(Version, pins)) == [bound], "run make lock, with a lower bound that is a release"
+
+
+@pytest.mark.parametrize("path", [provisioning_folder() / LOCK_FILE, OLDEST_LOCK], ids=["newest", "oldest"])
+def test_it_holds_only_pins_and_names_no_host(path):
+    text = path.read_text()
     assert not re.search(r"[/@]|--|[a-z]\.[a-z]", text)  # no URL, path, option of pip or domain, even in a comment
     for line in text.splitlines():
         assert re.fullmatch(r"#.*|[a-z0-9-]+==[0-9][\w.]*( ; .+)?", line)
