@@ -17,7 +17,7 @@ from edge_agent.schedule import Padding, Rows, Schedule, Stage, StageInput
 class Band:
     """Its methods raise ValueError if the schedule does not fit the arrays, or would take too much memory."""
 
-    def __init__(self, schedule: Schedule, arrays: Sequence[Array]) -> None:
+    def __init__(self, schedule: Schedule, arrays: Sequence[Array], most_bytes: int = limits.BAND_BYTES) -> None:
         if len(arrays) != schedule.arrays:
             raise ValueError(f"the schedule takes {schedule.arrays} arrays and {len(arrays)} came")
         self.schedule = schedule
@@ -25,6 +25,7 @@ class Band:
         self._slots = dict(enumerate(arrays))
         self._expected = dict(schedule.borders)
         self._bytes_sent = 0
+        self._most_bytes = min(most_bytes, limits.BAND_BYTES)  # Held at once, or joined for one stage.
 
     @property
     def done(self) -> bool:
@@ -50,7 +51,7 @@ class Band:
 
     def stage_inputs(self) -> list[Array]:
         views = [self._views(each) for each in self.stage.inputs]
-        _check_size(sum(part.nbytes for parts in views for part in parts))
+        _check_size(sum(part.nbytes for parts in views for part in parts), self._most_bytes)
         return list(map(_joined, self.stage.inputs, views))
 
     def finish_stage(self, outputs: Sequence[Array]) -> list[tuple[int, list[Array]]]:
@@ -62,9 +63,9 @@ class Band:
         borders = [(seat, [self._rows(part) for part in parts]) for seat, parts in stage.sends]
         for slot in self.schedule.freed[self.position]:
             del slots[slot]
-        _check_size(sum(array.nbytes for array in slots.values()))
+        _check_size(sum(array.nbytes for array in slots.values()), self._most_bytes)
         self._bytes_sent += sum(array.nbytes for _, arrays in borders for array in arrays)
-        _check_size(self._bytes_sent)
+        _check_size(self._bytes_sent, limits.BAND_BYTES)
         self.position += 1
         return borders
 
@@ -97,6 +98,6 @@ def _padding(padding: Padding) -> Array:
         return np.broadcast_to(np.float64(padding.value).astype(DTYPES[padding.type.dtype]), padding.type.shape)
 
 
-def _check_size(size: int) -> None:
-    if size > limits.BAND_BYTES:
-        raise ValueError(f"the band's tensors are past the limit of {limits.BAND_BYTES // limits.MIB} MiB")
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        raise ValueError(f"the band's tensors are past the limit of {most // limits.MIB} MiB")

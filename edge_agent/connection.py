@@ -41,10 +41,14 @@ class GatewayConnection:
     and each index under which that run lists this agent.
     """
 
-    def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, key: str, envelope: Envelope) -> None:
+    def __init__(
+        self, context: zmq.Context[Any], keys: KeyPair | None, key: str, envelope: Envelope, queue_bytes: int
+    ) -> None:
+        """`queue_bytes` lowers the protocol's limit on each of its queues, for an agent with little memory."""
         self.name = f"gateway {envelope.gateway[:8]}/{envelope.seat}"  # for the log
-        self.neighbours = Neighbours(context, keys, gateway_tag(envelope.gateway), envelope.seat)
-        self.early_borders = EarlyBorders()
+        self.neighbours = Neighbours(context, keys, gateway_tag(envelope.gateway), envelope.seat, queue_bytes)
+        self.early_borders = EarlyBorders(queue_bytes)
+        self._queue_bytes = queue_bytes
         self.key = key  # the gateway's public key; empty without CURVE
         self.last_request_at = time.monotonic()
         self.tasks: list[HeldTask] = []  # in order of arrival
@@ -60,6 +64,11 @@ class GatewayConnection:
         self._borders: BorderQueue | None = None  # on the same socket
         self._unsent: list[tuple[zmq.MessageTracker, int]] = []  # large results that may be queued, with their bytes
 
+    @property
+    def loads_are_backed_up(self) -> bool:
+        most_bytes = min(limits.LOAD_BYTES_PER_GATEWAY, self._queue_bytes)
+        return self.pending_loads >= limits.LOADS_PER_GATEWAY or self.pending_load_bytes >= most_bytes
+
     def set_reply_address(self, ip: str, envelope: Envelope, *, new_socket: bool) -> None:
         """Send replies to `ip` and the envelope's port from now on, with `envelope` in their headers.
 
@@ -72,13 +81,14 @@ class GatewayConnection:
         socket = self._socket = self._context.socket(zmq.PUSH)
         socket.linger = 0
         socket.sndhwm = limits.QUEUED_REPLIES
+        socket.maxmsgsize = limits.HEADER_BYTES  # it receives nothing but the handshake
         socket.reconnect_ivl_max = 1000
         target = endpoint(ip, envelope.port)
         socket.ipv6 = "[" in target
         if self._keys:
             secure_client(socket, self._keys, self.key)
         socket.connect(target)
-        self._reply_to, self._borders = (ip, envelope), BorderQueue(socket)
+        self._reply_to, self._borders = (ip, envelope), BorderQueue(socket, self._queue_bytes)
         _log.debug("%s: replies go to %s", self.name, target)
 
     def send(self, reply: Reply) -> None:
@@ -172,7 +182,9 @@ class GatewayConnection:
         """Return whether more results are queued than a gateway that reads them could have asked for."""
         self._unsent = [(tracker, size) for tracker, size in self._unsent if not tracker.done]
         queued = sum(size for _, size in self._unsent)
-        return len(self._unsent) > limits.TASKS_PER_GATEWAY and queued > limits.QUEUED_RESULT_BYTES
+        return len(self._unsent) > limits.TASKS_PER_GATEWAY and queued > min(
+            limits.QUEUED_RESULT_BYTES, self._queue_bytes
+        )
 
     def _disconnect(self) -> None:
         if self._socket is not None:

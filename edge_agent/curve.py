@@ -57,7 +57,7 @@ def write_key_file(path: Path, keys: KeyPair) -> None:
             )
             file.flush()
             os.fsync(descriptor)
-    except OSError:
+    except BaseException:
         path.unlink()
         raise
 

@@ -28,7 +28,9 @@ class GatewayTable:
         keys: KeyPair | None,
         gateway_keys: Sequence[str],
         on_drop: Callable[[GatewayConnection], None],
+        queue_bytes: int,
     ) -> None:
+        self._queue_bytes = queue_bytes
         self.connections: dict[ConnectionId, GatewayConnection] = {}
         self._by_border_address: dict[tuple[bytes, int], GatewayConnection] = {}  # by gateway tag and seat
         self._context, self._keys, self._gateway_keys, self._on_drop = context, keys, gateway_keys, on_drop
@@ -71,7 +73,7 @@ class GatewayTable:
             if not self._make_room_for_gateway():
                 _log.warning("dropped a message from %s: %d gateways are connected already", ip, limits.GATEWAYS)
                 return None
-            connection = GatewayConnection(self._context, self._keys, key, envelope)
+            connection = GatewayConnection(self._context, self._keys, key, envelope, self._queue_bytes)
             _log.debug("%s: connected from %s", connection.name, ip)
             self.connections[connection_id] = connection
             self._by_border_address[connection.neighbours.gateway_tag, envelope.seat] = connection

@@ -8,12 +8,13 @@ import psutil
 
 from edge_agent import limits
 from edge_agent.inspection import Manifest, RefusalError, inspect_graph
-from edge_agent.memory import return_free_memory
+from edge_agent.memory import MemoryShares, resident_memory, return_free_memory
 from edge_agent.protocol import Chunk, Load, Need, Ready, Refused, Stored
 from edge_agent.store import Store
 from edge_agent.subgraphs import SESSION_BYTES, LoadedSubgraph, SubgraphCache
 
 _LOADING_COPIES = 3  # of the weights: the blobs, ONNX Runtime's copy, and its packed form
+_LOADING_PEAK = 4  # the same in resident memory, where the heap may keep a copy that has been freed
 
 _log = logging.getLogger(__name__)
 
@@ -26,7 +27,8 @@ def describe_error(error: BaseException) -> str:
 class Loader:
     """Moves subgraphs and their weight blobs from messages into the store, and from the store into memory."""
 
-    def __init__(self, store: Store, subgraphs: SubgraphCache) -> None:
+    def __init__(self, store: Store, subgraphs: SubgraphCache, memory: MemoryShares) -> None:
+        self._memory = memory
         self._store = store
         self._subgraphs = subgraphs
         # For each gateway, the subgraphs that it was told Need about, with their blobs. The store evicts none of them.
@@ -110,9 +112,22 @@ class Loader:
                     f"loading the subgraph takes {peak // limits.MIB} MiB for a moment "
                     f"and the device has {available // limits.MIB} MiB free"
                 )
+            self._check_limit(_LOADING_PEAK * cost)
             return self._read_and_load(graph, data, manifest, cost)
         finally:
             return_free_memory()
+
+    def _check_limit(self, peak: int) -> None:
+        """Raise RefusalError unless the process can grow by `peak` bytes and keep to its limit."""
+        limit = self._memory.limit
+        if resident_memory() + peak > limit - self._memory.work:
+            self._subgraphs.shrink_arena()
+            return_free_memory()
+        if peak > (left := limit - self._memory.queues // 2 - resident_memory()):
+            raise RefusalError(
+                f"loading the subgraph takes {peak // limits.MIB} MiB for a moment and {max(left, 0) // limits.MIB} "
+                f"MiB are left of the agent's memory limit of {limit // limits.MIB} MiB: raise its --memory-limit"
+            )
 
     def _read_and_load(self, graph: str, data: bytes, manifest: Manifest, cost: int) -> LoadedSubgraph | None:
         blobs = {name: blob for name in manifest.blobs if (blob := self._store.read(name)) is not None}

@@ -1,6 +1,7 @@
 """How much memory this process may use, and how an agent divides that."""
 
 import ctypes
+import os
 import re
 import resource
 from collections.abc import Iterator
@@ -39,6 +40,11 @@ class MemoryShares:
         work = min(limits.WORK_BYTES, limit // 4, (room - budget) * 2 // 3)
         return cls(limit, budget, work, room - budget - work)
 
+    @property
+    def message_bytes(self) -> int:
+        """The largest message that is let in."""
+        return min(limits.MESSAGE_BYTES, max(limits.GRAPH_BYTES + limits.CHUNK_BYTES, self.work + self.queues // 2))
+
 
 def parse_size(text: str) -> int:
     """Return the bytes in a size, or raise ValueError. MB and GB are decimal; MiB, GiB, M and G are binary."""
@@ -70,6 +76,18 @@ def agent_limit(threads: int, chosen: int | None = None) -> int:
     if (left := address_space_left()) is not None:
         caps.append(BASE_BYTES + max(0, left - (threads + _OWN_THREADS) * _STACK_BYTES))
     return min(caps)
+
+
+def resident_memory() -> int:
+    """Return the bytes that the process has in memory, in a few microseconds, or 0 where there is no /proc."""
+    try:
+        descriptor = os.open("/proc/self/statm", os.O_RDONLY)
+    except OSError:
+        return 0
+    try:
+        return int(os.read(descriptor, 128).split()[1]) * resource.getpagesize()
+    finally:
+        os.close(descriptor)
 
 
 def use_one_heap() -> None:

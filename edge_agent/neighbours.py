@@ -25,8 +25,9 @@ class BorderQueue:
     megabytes is tracked, and stands for those before it.
     """
 
-    def __init__(self, socket: zmq.Socket[bytes]) -> None:
+    def __init__(self, socket: zmq.Socket[bytes], most_bytes: int = limits.QUEUED_BORDER_BYTES) -> None:
         self.socket = socket
+        self._most_bytes = min(most_bytes, limits.QUEUED_BORDER_BYTES)
         self._untracked_bytes = 0
         self._tracked: list[tuple[zmq.MessageTracker, int]] = []
 
@@ -39,7 +40,7 @@ class BorderQueue:
                 self._untracked_bytes = size
                 return True
             self._tracked = [entry for entry in self._tracked if not entry[0].done]
-            if sum(queued for _, queued in self._tracked) >= limits.QUEUED_BORDER_BYTES:
+            if sum(queued for _, queued in self._tracked) >= self._most_bytes:
                 return False
             tracked = zmq.Frame(frame, track=True, copy=False)
             self.socket.send(tracked, _NOW, copy=False)
@@ -54,8 +55,11 @@ class BorderQueue:
 class Neighbours:
     """An introduced key may deliver borders for this gateway's frames, as the seat that it was introduced with."""
 
-    def __init__(self, context: zmq.Context[Any], keys: KeyPair | None, gateway_tag: bytes, seat: int) -> None:
+    def __init__(
+        self, context: zmq.Context[Any], keys: KeyPair | None, gateway_tag: bytes, seat: int, queue_bytes: int
+    ) -> None:
         self.gateway_tag, self.seat = gateway_tag, seat
+        self._queue_bytes = queue_bytes
         self._context, self._keys = context, keys
         self._serial = 0
         self._own: list[Neighbour] = []  # How the others know this agent. When that changes, every link is made anew.
@@ -108,7 +112,7 @@ class Neighbours:
 
     def _connect(self, neighbour: Neighbour) -> None:
         socket = self._context.socket(zmq.PUSH)
-        self._queues[neighbour.seat] = BorderQueue(socket)
+        self._queues[neighbour.seat] = BorderQueue(socket, self._queue_bytes)
         socket.linger = 0
         socket.sndhwm = limits.QUEUED_BORDERS
         socket.maxmsgsize = limits.HEADER_BYTES  # It receives nothing but the handshake.
@@ -127,7 +131,8 @@ class Neighbours:
 class EarlyBorders:
     """Borders whose task has not arrived yet, as a neighbour may get its own sooner. The oldest are dropped first."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_bytes: int = limits.EARLY_BORDER_BYTES) -> None:
+        self._most_bytes = min(most_bytes, limits.EARLY_BORDER_BYTES)
         self._kept: deque[tuple[float, Border]] = deque()
         self._bytes = 0
         self._begun: deque[int] = deque(maxlen=64)  # The latest rounds that are no longer to come.
@@ -150,7 +155,7 @@ class EarlyBorders:
     def expire(self, now: float) -> None:
         while self._kept and (
             now - self._kept[0][0] > limits.EARLY_BORDER_SECONDS
-            or self._bytes > limits.EARLY_BORDER_BYTES
+            or self._bytes > self._most_bytes
             or len(self._kept) > limits.QUEUED_BORDERS
         ):
             self._bytes -= len(self._kept.popleft()[1].rows)

@@ -25,10 +25,19 @@ GATEWAY_SEAT = 0xFFFF  # Stands for the gateway among the seats of a schedule or
 STRIPS = "strips"  # The key of `Status.health` by which an agent says that it runs bands.
 QUANTISED = "quantised"  # And this one, that it has the quantised operators and runs lowered subgraphs as written.
 WORK_BYTES = "work_bytes"  # The key for the bytes that a running task's tensors may take, beside the subgraphs.
+DISK = "disk"  # The key for what is wrong with the disk of the state folder: a DiskFault, or None.
 
 Array: TypeAlias = NDArray[Any]
 Buffer: TypeAlias = bytes | memoryview
 Health: TypeAlias = Mapping[str, float | int | str | bool | None]
+
+
+class DiskFault(StrEnum):
+    """Why an agent cannot store subgraphs. The values are the strings on the wire."""
+
+    FULL = "full"
+    READ_ONLY = "read-only"
+    FAILING = "failing"
 
 
 class ProtocolError(Exception):

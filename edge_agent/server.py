@@ -30,8 +30,10 @@ from edge_agent.connection import GatewayConnection
 from edge_agent.curve import KeyPair, secure_server, sender_key
 from edge_agent.gateways import GatewayTable
 from edge_agent.health import HealthMonitor
+from edge_agent.intake import IntakeGuard, receive_frames
 from edge_agent.loader import Loader, describe_error
 from edge_agent.memory import MemoryShares, use_one_heap
+from edge_agent.memory_guard import guard_memory
 from edge_agent.notify import Notifier
 from edge_agent.protocol import (
     Array,
@@ -56,6 +58,7 @@ from edge_agent.tasks import HeldTask, OverrunGuard
 from edge_agent.watchdog import Watchdog
 from edge_agent.workers import CallbackQueue, WorkerThread
 
+_BATCH_MESSAGES = 64
 _CURVE_OVERHEAD_BYTES = 64
 _IDLE_CHECK_SECONDS = 1.0
 _STOP_SECONDS = 1.0
@@ -89,7 +92,9 @@ class Agent:
         use_one_heap()
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(self.make_context())
-            self._gateways = GatewayTable(self._context, settings.keys, settings.gateways, self._forget_loads)
+            self._gateways = GatewayTable(
+                self._context, settings.keys, settings.gateways, self._forget_loads, settings.memory.queues // 2
+            )
             resources.callback(self._gateways.close)
             self._request_socket = resources.enter_context(self._context.socket(zmq.PULL))
             self.port = _listen(self._request_socket, settings)
@@ -97,7 +102,8 @@ class Agent:
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
         self._subgraphs = SubgraphCache(settings.threads, settings.memory.budget, settings.memory.work)
-        self._loader = Loader(self._store, self._subgraphs)
+        self._loader = Loader(self._store, self._subgraphs, settings.memory)
+        self._intake = IntakeGuard(self.port, settings.memory.message_bytes)
         self._monitor = HealthMonitor()
         self._callbacks = CallbackQueue()
         self._worker_thread = WorkerThread("worker", self._callbacks)
@@ -117,6 +123,7 @@ class Agent:
         poller.register(self._request_socket, zmq.POLLIN)
         poller.register(self._callbacks.waker.read_fd, zmq.POLLIN)
         watchdog = Watchdog(notifier, {"worker": self._worker_thread, "loader": self._loader_thread})
+        guard_memory(self._settings.memory, self._intake)
         self.announce()
         notifier.ready()
         idle_checked_at = time.monotonic()
@@ -128,7 +135,7 @@ class Agent:
             if self._callbacks.waker.read_fd in ready:
                 self._callbacks.drain()
             if self._request_socket in ready:
-                self._receive(self._request_socket.recv_multipart(copy=False))
+                self._receive_waiting()
             if (now := time.monotonic()) - idle_checked_at >= _IDLE_CHECK_SECONDS:
                 idle_checked_at = now
                 self._gateways.drop_idle(now)
@@ -156,10 +163,16 @@ class Agent:
         if len(connection.tasks) >= limits.TASKS_PER_GATEWAY or len(connection.reloading) > limits.LOADS_PER_GATEWAY:
             connection.send(Failed(task.round, task.share, FailureCause.BUSY))
             return
+        memory = self._settings.memory
+        # One task's arrays count as work, whatever their size. Those of the others must fit in the queues.
+        sizes = [_size(held.task.arrays) for each in self._connections.values() for held in each.tasks]
+        if sizes and sum(sizes) + (size := _size(task.arrays)) - max(size, *sizes) > memory.queues:
+            connection.send(Failed(task.round, task.share, FailureCause.BUSY, "waiting tasks fill its memory"))
+            return
         try:
             if isinstance(task, BandTask) and connection.neighbours.seat >= protocol.GATEWAY_SEAT:
                 raise ValueError(f"a band needs a seat below {protocol.GATEWAY_SEAT}")
-            connection.tasks.append(held := HeldTask.of(task))
+            connection.tasks.append(held := HeldTask.of(task, memory.work))
         except (protocol.ProtocolError, ValueError) as error:
             connection.send(Failed(task.round, task.share, FailureCause.ERROR, describe_error(error)))
             return
@@ -191,6 +204,7 @@ class Agent:
         """Return the readings for `Status.health`. docs/protocol.md lists the keys."""
         return {
             **self._monitor.read(),
+            **self._store.disk.health(),
             "loaded_bytes": self._subgraphs.loaded_bytes,
             "gateways": len(self._connections),
             protocol.STRIPS: 1,
@@ -201,6 +215,15 @@ class Agent:
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
+
+    def _receive_waiting(self) -> None:
+        """Take what has arrived. With one message for each stage, a Cancel or a Query would wait for many stages."""
+        for _ in range(_BATCH_MESSAGES):
+            frames = receive_frames(self._request_socket)
+            self._intake.note(frames[0])
+            self._receive(frames)
+            if not self._request_socket.get(zmq.EVENTS):
+                return
 
     def _receive(self, frames: list[zmq.Frame]) -> None:
         """Parse one message and act on it. One that cannot be served is dropped with a warning."""
@@ -285,10 +308,7 @@ class Agent:
             _log.debug("%s: loading subgraph %.12s of %d bytes", connection.name, request.graph, size)
         elif request.offset == 0:
             _log.debug("%s: receiving blob %.12s of %d bytes", connection.name, request.blob, request.size)
-        if (
-            connection.pending_loads >= limits.LOADS_PER_GATEWAY
-            or connection.pending_load_bytes >= limits.LOAD_BYTES_PER_GATEWAY
-        ):
+        if connection.loads_are_backed_up:
             subject = request.graph if isinstance(request, Load) else request.blob
             connection.send(Refused(subject, "too many loads and chunks are waiting for their answers"))
             return
@@ -421,7 +441,7 @@ def _size(arrays: Sequence[Array]) -> int:
 def _listen(socket: zmq.Socket[bytes], settings: Settings) -> int:
     """Bind the request socket and return its port, or raise ConfigError."""
     socket.linger = 0
-    socket.maxmsgsize = limits.MESSAGE_BYTES + _CURVE_OVERHEAD_BYTES
+    socket.maxmsgsize = settings.memory.message_bytes + _CURVE_OVERHEAD_BYTES
     socket.ipv6 = ":" in settings.ip
     # A gateway that loses power sends no FIN, and nothing is ever written to its connection that could fail.
     socket.tcp_keepalive = 1

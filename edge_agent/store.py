@@ -1,20 +1,21 @@
 """Subgraphs and blobs on disk, named by their SHA-256. docs/protocol.md gives the format."""
 
+import errno
 import fcntl
 import hashlib
 import json
 import logging
 import os
 import secrets
-import shutil
 from collections import OrderedDict
-from collections.abc import Container
-from contextlib import suppress
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from edge_agent import limits
 from edge_agent.config import ConfigError
+from edge_agent.disk import Disk
 from edge_agent.inspection import RefusalError
 from edge_agent.protocol import Buffer, is_hash
 
@@ -42,6 +43,7 @@ class Store:
     """
 
     def __init__(self, folder: Path, capacity: int) -> None:
+        self.disk = Disk(folder)
         self._capacity = capacity
         self._objects = folder / "objects"
         self._incoming = folder / "partial"
@@ -117,18 +119,20 @@ class Store:
                 self._finish(name, size)
         except OSError as error:
             self._abandon(name, size)
-            raise RefusalError(f"the agent cannot write to its disk: {error.strerror}") from None
+            raise RefusalError(self.disk.failed(error, size)) from None
         return partial.received
 
     def _scan(self) -> None:
         for folder in (self._objects, self._incoming):
-            folder.mkdir(exist_ok=True)
-            if not os.access(folder, os.W_OK | os.X_OK):
-                raise PermissionError(0, "Permission denied")
-        for leftover in self._incoming.iterdir():
+            with _despite_the_disk():
+                folder.mkdir(exist_ok=True)
+                if not os.access(folder, os.W_OK | os.X_OK) and not self.disk.mounted_read_only():
+                    raise PermissionError(0, "Permission denied")
+        for leftover in self._incoming.glob("*"):
             if is_hash(leftover.name.partition("-")[0]):
-                leftover.unlink()
-        found = [(path.stat(), path.name) for path in self._objects.iterdir() if is_hash(path.name) and path.is_file()]
+                with _despite_the_disk():
+                    leftover.unlink()
+        found = [(path.stat(), path.name) for path in self._objects.glob("*") if is_hash(path.name) and path.is_file()]
         for status, name in sorted(found, key=lambda item: item[0].st_mtime_ns):
             self._sizes[name] = status.st_size
         self._free(self._used() - self._capacity, ())
@@ -145,8 +149,10 @@ class Store:
                 f"{size / limits.MIB:.1f} MiB more do not fit in the agent's store of "
                 f"{self._capacity / limits.MIB:.0f} MiB beside what is being loaded: raise store_mb"
             )
-        if not self._free(wanted - shutil.disk_usage(self._incoming).free, keep):
-            raise RefusalError(f"the agent's disk is full: it has no room for {size / limits.MIB:.1f} MiB more")
+        if self.disk.mounted_read_only():  # eviction would only forget
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+        if not self._free(wanted - self.disk.free(), keep):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         partial = self._partials[name, size] = _Partial(self._incoming / f"{name}-{size}", hashlib.sha256())
         partial.path.write_bytes(b"")
         return partial
@@ -159,6 +165,7 @@ class Store:
         partial.path.replace(self._objects / name)
         del self._partials[name, size]
         self._sizes[name] = size
+        self.disk.wrote(size)
 
     def _used(self) -> int:
         """Return the bytes in use, counting partial objects at their full size."""
@@ -212,9 +219,24 @@ def _identity(marker: Path) -> str:
             return known
     identity = secrets.token_hex(16)
     draft = marker.with_suffix(".new")
-    with open(draft, "w", encoding="ascii") as file:
-        json.dump({"format": FORMAT, "identity": identity}, file)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(marker)
+    try:
+        with _despite_the_disk():
+            with open(draft, "w", encoding="ascii") as file:
+                json.dump({"format": FORMAT, "identity": identity}, file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(marker)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
     return identity
+
+
+@contextmanager
+def _despite_the_disk() -> Iterator[None]:
+    """Let the agent start on a full or read-only disk. One that did not could tell no gateway why."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
+            raise

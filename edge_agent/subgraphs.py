@@ -5,6 +5,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,12 @@ from edge_agent import engine, limits
 from edge_agent.protocol import Array
 
 SESSION_BYTES = 128 << 10  # the estimated cost of a session, beside its graph and weights
+# The least model that can be run: one Identity node, from the float tensor `x` to `y`.
+_IDENTITY = (
+    b'\x08\x08:+\n\x10\n\x01x\x12\x01y"\x08Identity\x12\x01g'
+    b"Z\t\n\x01x\x12\x04\n\x02\x08\x01b\t\n\x01y\x12\x04\n\x02\x08\x01B\x02\x10\x11"
+)
+_SHRINK = ("memory.enable_memory_arena_shrinkage", "cpu:0")
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +39,7 @@ class SubgraphCache:
     """Loaded subgraphs by hash. The least recently used are unloaded to keep within `budget` bytes.
 
     It sets up ONNX Runtime for the whole process, so there can be only one. Any thread may call `get`. Only the loader
-    thread calls `make_room` and `load`, and only one thread at a time calls `run`.
+    thread calls `make_room`, `shrink_arena` and `load`, and only one thread at a time calls `run`.
     """
 
     def __init__(self, threads: int, budget: int, work: int = limits.WORK_BYTES) -> None:
@@ -63,14 +70,17 @@ class SubgraphCache:
             self.loaded_bytes -= unloaded.cost
             _log.debug("unloaded subgraph %.12s to keep to the memory budget", graph)
 
+    def shrink_arena(self) -> None:
+        """Give back the arena's regions that no task is using. ONNX Runtime does that only at the end of a run."""
+        (options := ort.RunOptions()).add_run_config_entry(*_SHRINK)
+        with suppress(Exception):  # the arena is at its ceiling, and ONNX Runtime's errors have no common base
+            engine.open_session(_IDENTITY, {}, _shared_options()).run(None, {"x": np.zeros(1, np.float32)}, options)
+
     def load(
         self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int, *, lowered: bool = False
     ) -> LoadedSubgraph:
         """Open and cache a session for the ONNX bytes `data`, whose hash is `graph`. `blobs` holds its weights."""
-        options = engine.session_options(0, lowered=lowered)
-        options.use_per_session_threads = False
-        options.enable_mem_pattern = False  # it keeps a plan for every input shape ever seen
-        options.add_session_config_entry("session.use_env_allocators", "1")
+        options = _shared_options(lowered=lowered)
         # Outside the arena's regions, the weights of an unloaded subgraph go back to the system.
         options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
         # Folding would make tensors that neither the budget nor the arena's ceiling knows of.
@@ -87,7 +97,7 @@ class SubgraphCache:
         if len(arrays) != len(subgraph.inputs):
             raise ValueError(f"the subgraph takes {len(subgraph.inputs)} inputs and {len(arrays)} came")
         if self._shrink_arena:
-            options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
+            options.add_run_config_entry(*_SHRINK)
             self._shrink_arena = False
         try:
             outputs = tuple(subgraph.session.run(None, dict(zip(subgraph.inputs, arrays, strict=True)), options))
@@ -100,3 +110,12 @@ class SubgraphCache:
             self._shrink_arena = not options.terminate
             raise
         return outputs
+
+
+def _shared_options(*, lowered: bool = False) -> ort.SessionOptions:
+    """Return the options of a session that uses the process's thread pool and arena."""
+    options = engine.session_options(0, lowered=lowered)
+    options.use_per_session_threads = False
+    options.enable_mem_pattern = False  # it keeps a plan for every input shape ever seen
+    options.add_session_config_entry("session.use_env_allocators", "1")
+    return options

@@ -33,14 +33,14 @@ class HeldTask:
     seconds: float = 0.0  # Spent computing so far.
 
     @classmethod
-    def of(cls, task: Task | BandTask) -> "HeldTask":
+    def of(cls, task: Task | BandTask, band_bytes: int) -> "HeldTask":
         """Raises ProtocolError or ValueError for a band whose schedule is malformed or does not fit its arrays."""
         if isinstance(task, Task):
             return cls(task, None, {task.graph})
         schedule = _cached_schedule(task.schedule)
         if not all(stage.graph for stage in schedule.stages):
             raise ValueError("a stage of the schedule names no subgraph")
-        return cls(task, Band(schedule, task.arrays), set(schedule.graphs))
+        return cls(task, Band(schedule, task.arrays, band_bytes), set(schedule.graphs))
 
     @property
     def runnable(self) -> bool:

@@ -8,8 +8,10 @@ connector's thread opens and closes each PUSH socket, and in between senders use
 """
 
 import errno
+import logging
 import math
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -19,6 +21,7 @@ import zmq
 from edge_agent import limits
 from edge_agent.address import endpoint, format_address, is_loopback
 from edge_agent.curve import Authenticator, secure_server, sender_key
+from edge_agent.intake import IntakeGuard, receive_frames
 from edge_agent.protocol import Buffer
 from edge_agent.waker import Waker
 from edge_master.cleanup import finish_collected
@@ -33,7 +36,10 @@ from edge_master.cluster.connector import (
 from edge_master.cluster.roster import MOST_AGENTS, Roster
 from edge_master.errors import ClusterError, one_line
 
+log = logging.getLogger(__name__)
+
 BATCH_MESSAGES = 64
+_INTAKE_SECONDS = 0.04  # between two checks for a reply that has no end
 _CURVE_THREADS = 4  # a connection is encrypted on its I/O thread
 # Plain ints, because combining enum flags costs about as much as sending a small frame.
 _NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
@@ -88,6 +94,7 @@ class Transport:
             secure_server(self._pull, roster.keys)
         source_ip = resolve_host(roster.reply[0])[0] if roster.reply else None
         self.port = _bind_reply_socket(self._pull, roster, source_ip)
+        self._intake, self._intake_due = IntakeGuard(self.port, limits.MESSAGE_BYTES), 0.0
         self._poller = zmq.Poller()
         self._poller.register(self._pull, zmq.POLLIN)
         self._poller.register(self._waker.read_fd, zmq.POLLIN)
@@ -134,12 +141,14 @@ class Transport:
                     self._waker.clear()
             with suppress(zmq.Again):
                 while len(deliveries) < BATCH_MESSAGES:
-                    frame = self._pull.recv(_NOW, copy=False)
-                    delivery = Delivery([frame.buffer], sender_key(frame) if self._has_keys else "")
-                    while frame.more:
-                        frame = self._pull.recv(_NOW, copy=False)
-                        delivery.frames.append(frame.buffer)
-                    deliveries.append(delivery)
+                    frames = receive_frames(self._pull)
+                    self._intake.note(frames[0])
+                    key = sender_key(frames[0]) if self._has_keys else ""
+                    deliveries.append(Delivery([frame.buffer for frame in frames], key))
+            if (now := time.monotonic()) >= self._intake_due:
+                self._intake_due = now + _INTAKE_SECONDS
+                for address in self._intake.check():
+                    log.warning("dropped the connection from %s: its reply is past the limits, or has no end", address)
         return deliveries
 
     def wake(self) -> None:

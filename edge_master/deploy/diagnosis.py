@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from edge_agent import __version__, protocol
 from edge_agent.address import is_loopback
 from edge_agent.health import HOT_CELSIUS, LOW_VOLTAGE, RECENT_SHIFT, TOO_HOT
-from edge_agent.protocol import Health
+from edge_agent.protocol import DiskFault, Health
 from edge_master.cluster.connector import ProblemCause
 from edge_master.cluster.roster import Member, Roster
 from edge_master.cluster.transport import PortTakenError, Transport
@@ -238,10 +238,12 @@ def _with_links(agent: AgentDiagnosis, result: PingResult, roster: Roster) -> Ag
 
 
 def _health_problems(agent: AgentDiagnosis, health: Health) -> Iterator[Problem]:
-    """Yield the problems that show in an agent's Status: its release, power, heat and Wi-Fi."""
+    """Yield the problems that show in an agent's Status: its release, disk, power, heat and Wi-Fi."""
     if agent.version != __version__:
         cause = f"the agent is release {agent.version} and the gateway {__version__}"
         yield Problem("release mismatch", cause, _SAME_RELEASE)
+    if problem := _disk_problem(health):
+        yield problem
     recent = (_count(health, "throttled") or 0) >> RECENT_SHIFT
     if recent & LOW_VOLTAGE:
         cause = "its supply voltage fell too low in the last ten minutes, which slows it and can damage the card"
@@ -261,6 +263,24 @@ def _health_problems(agent: AgentDiagnosis, health: Health) -> Iterator[Problem]
             f"run `sudo iw dev {name} set power_save off` there; to make it last, "
             "`sudo nmcli connection modify CONNECTION wifi.powersave 2`",
         )
+
+
+def _disk_problem(health: Health) -> Problem | None:
+    folder = printable(str(health.get("state_dir") or "its state folder"), 200)
+    other = "or give the agent another --state-dir"
+    match health.get(protocol.DISK):
+        case DiskFault.FULL:
+            free = (_count(health, "disk_free") or 0) / 2**20
+            cause = f"the disk of {folder} has {free:.1f} MiB free, too little for the weights that it is sent"
+            return Problem("disk full", cause, f"free some space on the device, {other}")
+        case DiskFault.READ_ONLY:
+            cause = f"the agent may not write to {folder}, so it cannot take new weights"
+            cure = f"make it writable (`dmesg` shows if a failing card was made read-only), {other}"
+            return Problem("disk read-only", cause, cure)
+        case DiskFault.FAILING:
+            cause = f"a write to {folder} failed in the last ten minutes"
+            return Problem("disk failing", cause, "read the agent's log and `dmesg` there, and replace a worn card")
+    return None
 
 
 def _number(health: Health, key: str) -> float | None:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import zmq
 
-from edge_agent import cli
+from edge_agent import command
 from edge_agent.connection import GatewayConnection
 from edge_agent.memory import MemoryShares
 from edge_agent.protocol import Array, BandTask, Health, Result, Task
@@ -160,7 +160,7 @@ def build_agent(arguments: argparse.Namespace, settings: Settings) -> Agent:
 
 
 def main() -> int:
-    parser = cli.build_parser()
+    parser = command.build_parser()
     parser.add_argument("--parent", type=int, required=True, help="end when this process is no longer the parent")
     parser.add_argument("--index", type=int, default=0, help="the agent's number, which also seeds its faults")
     parser.add_argument("--fault", action="append", default=[], metavar="INDEX:KIND[=VALUE]")
@@ -168,7 +168,7 @@ def main() -> int:
     parser.add_argument("--memory", type=int, help="the emulated device's memory, in bytes")
     arguments = parser.parse_args()
     threading.Thread(target=_exit_with_parent, args=(arguments.parent,), name="orphan watch", daemon=True).start()
-    return cli.run(arguments, lambda settings: build_agent(arguments, settings))
+    return command.run(arguments, lambda settings: build_agent(arguments, settings))
 
 
 if __name__ == "__main__":

@@ -324,3 +324,17 @@ def test_no_change_to_a_schedule_does_worse_than_be_refused():
     assert play(SAMPLE.encode())
     outcomes = [play(msgpack.packb(changed(msgpack.unpackb(SAMPLE.encode())))) for _ in range(4000)]
     assert 50 < sum(outcomes) < 2000
+
+
+def test_all_that_arrived_during_a_stage_is_answered_before_the_next(tmp_path):
+    prelude = """
+import time
+from edge_agent.server import Agent
+compute = Agent.compute
+Agent.compute, Agent.is_short = lambda *arguments: time.sleep(0.05) or compute(*arguments), lambda *_: True
+"""
+    schedule = Schedule(1, tuple(Stage((), NEGATE.name, (slot,), 1, ()) for slot in range(500))).encode()
+    with closing(AgentProcess(tmp_path, prelude=prelude)) as process, Client(process.address) as client:
+        client.deploy(NEGATE)
+        client.send(BandTask(1, 0, schedule, (X,)), *[Query(1)] * 40)
+        assert len({client.receive().stage for _ in range(40)}) < 20

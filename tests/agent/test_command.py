@@ -14,7 +14,9 @@ import numpy as np
 import psutil
 import pytest
 
-from edge_agent import cli, store
+from edge_agent import store
+from edge_agent.command import build_parser, run
+from edge_agent.config import ConfigError
 from edge_agent.logs import RateLimitedHandler
 from tests.support.agent_client import ROOT, endless
 
@@ -60,9 +62,9 @@ def test_insecure_allows_any_address_and_options_override_the_file(tmp_path):
 
     def record(settings):
         seen.append(settings)
-        raise cli.ConfigError("far enough")
+        raise ConfigError("far enough")
 
-    cli.run(cli.build_parser().parse_args(["--config", str(config), "--threads", "2", "--insecure"]), record)
+    run(build_parser().parse_args(["--config", str(config), "--threads", "2", "--insecure"]), record)
     logging.getLogger("edge_agent").handlers.clear()
     assert [(s.ip, s.port, s.threads, s.store_bytes) for s in seen] == [("0.0.0.0", 7, 2, 2 << 20)]
 

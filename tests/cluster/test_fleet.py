@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge_agent import limits
 from edge_agent.protocol import Cancel, Failed, Task
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import AgentProcess, wait_for
+from tests.support.endless import LARGE, is_cut_off
 from tests.support.scripted_agent import ScriptedAgent, honest, zeroed
-from tests.support.streams import stream_to
+from tests.support.streams import stream_to, wait_until_ready
 
 
 def test_late_duplicate_and_foreign_replies_are_dropped():
@@ -88,3 +91,11 @@ def test_another_protocol_version_is_named(tmp_path):
             assert stream.frame().remote_fraction == 0
     finally:
         agent.close()
+
+
+def test_an_endless_reply_costs_only_its_own_connection(caplog):
+    with SimulatedCluster(1) as cluster:
+        wait_until_ready(cluster.fleet, [0])
+        assert is_cut_off(cluster.fleet._transport.port, LARGE, 2 * limits.MESSAGE_BYTES)
+        assert cluster.fleet.snapshot()[0].state.usable
+    assert "has no end" in caplog.text and "is gone" not in caplog.text

@@ -108,3 +108,17 @@ def test_everything_arrives_whatever_is_lost_on_the_way():
                 break
         assert upload.ready == upload.wanted.keys(), seed
         assert disk == {name: blob.tobytes() for name, blob in BLOBS.items()}, seed
+
+
+def test_a_refusals_reason_stands_while_its_subgraph_is_wanted_and_not_ready():
+    upload = begun(FIRST)
+    upload.on_reply(Refused("large", "disk \x1b full"), 0)
+    assert upload.next(REFUSAL_SECONDS, 1) == Load(FIRST.digest, ())
+    assert upload.refusal == r"disk \x1b full"
+    upload.on_reply(Ready(FIRST.digest), REFUSAL_SECONDS)
+    assert upload.refusal == ""
+
+    upload = begun(FIRST)
+    upload.on_reply(Refused(FIRST.digest, "no"), 0)
+    upload.set_wanted([SECOND])
+    assert upload.refusal == ""
