@@ -11,6 +11,7 @@ import typer
 
 from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag, input_shapes, model_file
 from edge_master.cli.tables import print_table
+from edge_master.disk import OTHER_OUT, make_folder, whole_file
 from edge_master.errors import OptionError, printable
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ def bench(
         stalls = [f"{agent}:stall=1@0.2" for agent in range(max(1, options.tolerate))]
         scenarios["stragglers"] = cluster_flags.with_faults(cluster_flags.fault or stalls)
     if out:
-        out.mkdir(parents=True, exist_ok=True)
+        make_folder(out, OTHER_OUT)
     path = model_file(model)
     loaded = load_model(path)
     feed = checked_feed(loaded, random_feed(loaded, input_shapes(loaded, shape)))
@@ -94,8 +95,10 @@ def bench(
     if out:
         from edge_master.experiments.bench_plot import plot
 
-        (out / "bench.json").write_text(document + "\n")
-        plot(results, printable(heading), out / "bench.png")
+        with whole_file(out / "bench.json", OTHER_OUT) as path:
+            path.write_text(document + "\n")
+        with whole_file(out / "bench.png", OTHER_OUT) as path:
+            plot(results, printable(heading), path)
 
 
 def _print(results: "list[BenchRow]") -> None:

@@ -5,6 +5,12 @@ from typing import Annotated
 
 import typer
 
+from edge_master.cache import cache_dir
+from edge_master.disk import OTHER_CACHE, OTHER_TEMP, cannot_write, check_room, temp_root, writing
+from edge_master.errors import ClusterError, OptionError
+
+_WHEELS_BYTES = 64 << 20
+
 
 def bundle(
     arch: Annotated[
@@ -18,4 +24,16 @@ def bundle(
     """Write an archive that installs the agent on a device with no network."""
     from edge_master.deploy.bundle import build_bundle
 
-    typer.echo(build_bundle(arch, python, out.expanduser()))
+    try:
+        path = build_bundle(arch, python, out.expanduser())
+    except OptionError as error:
+        if isinstance(error.__context__, OSError):
+            raise OptionError(cannot_write(out, error.__context__, "give --out another path")) from None
+        raise
+    except ClusterError:
+        # pip fails alike for want of a network and for want of room.
+        for folder, elsewhere in ((cache_dir(), OTHER_CACHE), (temp_root(), OTHER_TEMP)):
+            with writing(folder, elsewhere):
+                check_room(folder, _WHEELS_BYTES)
+        raise
+    typer.echo(path)

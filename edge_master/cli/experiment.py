@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from edge_master.disk import OTHER_OUT, DiskError, make_folder
 from edge_master.errors import OptionError, printable
 
 NAMES = ("layers", "stability", "scaling", "stragglers", "partitions")
@@ -19,7 +20,12 @@ def experiment(
     """Repeat one of the five experiments of the FCDCC paper, on this machine."""
     if name not in NAMES:
         raise OptionError(f"there is no experiment named {name!r}; choose one of {', '.join(NAMES)}")
-    out.mkdir(parents=True, exist_ok=True)
+    make_folder(out, OTHER_OUT)
     findings = importlib.import_module(f"edge_master.experiments.{name}").run(quick)
-    for path in findings.save(out, name):
+    try:
+        paths = findings.save(out, name)
+    except DiskError:
+        print(*findings.tables(name).values(), sep="\n", end="")  # they may have taken an hour
+        raise
+    for path in paths:
         print(printable(f"wrote {path}"))

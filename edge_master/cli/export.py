@@ -2,14 +2,19 @@
 
 import json
 import re
+import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
+from edge_master.disk import OTHER_OUT, check_room, writing
 from edge_master.errors import OptionError
+
+if TYPE_CHECKING:
+    from edge_master.execution.dry_run import DryRun
 
 FORMAT = 1
 
@@ -22,15 +27,29 @@ def export(
     shape: ShapeFlag = None,
 ) -> None:
     """Write each agent's subgraphs as ONNX files, with their weights and plan.json beside them."""
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")
+    with writing(out, OTHER_OUT):
+        check_room(out)
+    made = make_dry_run(model, cluster_flags, plan_flags, shape)
+    with writing(out, OTHER_OUT):
+        out.mkdir(parents=True, exist_ok=True)
+        # A failure leaves the folder empty, so that the command can be repeated.
+        with tempfile.TemporaryDirectory(".partial", dir=out) as scratch:
+            count = _write(made, Path(scratch))
+            for path in list(Path(scratch).iterdir()):
+                path.rename(out / path.name)
+    hint = "" if count else "; the plan gives the agents nothing, and --plan every-conv would code every convolution"
+    print(f"wrote {count} subgraphs and plan.json{hint}")
+
+
+def _write(made: "DryRun", out: Path) -> int:
+    """Write the files, and return the number of subgraphs."""
     from edge_master.execution.program import agent_graphs
     from edge_master.graph.subgraph import save
     from edge_master.planning.describe import describe
     from edge_master.planning.plan import planned_form
 
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")
-    made = make_dry_run(model, cluster_flags, plan_flags, shape)
-    out.mkdir(parents=True, exist_ok=True)
     records, count = describe(made.model, made.plan), 0
     form = planned_form(made.model, made.shapes, made.plan.lowered)
     for record, step in zip(records, made.plan.steps, strict=True):
@@ -47,5 +66,4 @@ def export(
                 save(replace(graph, blobs=unwritten), out / file_name)
             count += len(graphs)
     (out / "plan.json").write_text(json.dumps({"format": FORMAT, "model": made.model.name, "steps": records}, indent=1))
-    hint = "" if count else "; the plan gives the agents nothing, and --plan every-conv would code every convolution"
-    print(f"wrote {count} subgraphs and plan.json{hint}")
+    return count

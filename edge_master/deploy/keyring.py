@@ -10,10 +10,12 @@ All state is in the files, and every step can be repeated, so a run that stops a
 
 import fcntl
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import wraps
 from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
 
 from edge_agent.address import parse_address
 from edge_agent.config import ConfigError, read_config
@@ -29,13 +31,18 @@ from edge_master.deploy.keys import (
     CLUSTER_FILE,
     CLUSTER_HEAD,
     agent_keys,
+    append,
     folder_name,
     keyed_cluster,
     write_agent,
 )
+from edge_master.disk import cannot_write, check_room
 from edge_master.errors import ClusterError
 
 NEXT_KEY = f"{AGENT_KEY}.new"
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -49,20 +56,31 @@ class StagedFiles:
 
 
 @contextmanager
-def _as_cluster_error() -> Iterator[None]:
+def _as_cluster_error(out: Path) -> Iterator[None]:
     try:
         yield
     except (TomlError, ConfigError) as error:
         raise ClusterError(str(error)) from None
     except OSError as error:
-        raise ClusterError(f"cannot write {error.filename or 'to the --out folder'}: {error.strerror}") from None
+        raise ClusterError(cannot_write(error.filename or out, error, "move it and give --out its new place")) from None
+
+
+def _step(method: Callable[Concatenate["Keyring", _P], _T]) -> Callable[Concatenate["Keyring", _P], _T]:
+    """Have a method of Keyring raise ClusterError for whatever is wrong with the folder."""
+
+    @wraps(method)
+    def guarded(keyring: "Keyring", /, *arguments: _P.args, **options: _P.kwargs) -> _T:
+        with _as_cluster_error(keyring.out):
+            return method(keyring, *arguments, **options)
+
+    return guarded
 
 
 @contextmanager
 def open_keyring(out: Path) -> Iterator["Keyring"]:
     """Yield the folder's Keyring, after checking its cluster file and locking out other roll-outs."""
     made = not out.exists()
-    with _as_cluster_error():
+    with _as_cluster_error(out):
         out.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = os.open(out, os.O_RDONLY)
     try:
@@ -88,11 +106,11 @@ class Keyring:
     def __init__(self, out: Path) -> None:
         self.out, self.path = out, out / CLUSTER_FILE
 
-    @_as_cluster_error()
+    @_step
     def cluster(self) -> ClusterFile:
         return keyed_cluster(self.out)
 
-    @_as_cluster_error()
+    @_step
     def check(self) -> None:
         """Raise before any device is changed, if the folder or the cluster file could not record the change."""
         cluster = self.cluster()
@@ -100,12 +118,13 @@ class Keyring:
         for folder in (self.out, self.path.resolve().parent):
             if not os.access(folder, os.W_OK):
                 raise ClusterError(f"cannot write to {folder}: make it writable, or run this as its owner")
+            check_room(folder)
         if cluster.members:
             cluster.roster()
         if self.path.exists():
             cluster_edit.with_agents(read_text(self.path)[0], self.path, [Member("check", 1, cluster.keys.public)])
 
-    @_as_cluster_error()
+    @_step
     def stage(self, member: Member, device_key: str, *, renew: bool) -> StagedFiles:
         """Return the files to upload to a device, making whatever keys it lacks. The cluster file does not change.
 
@@ -135,13 +154,13 @@ class Keyring:
         key_file = folder / (NEXT_KEY if (folder / NEXT_KEY).exists() else AGENT_KEY)
         return StagedFiles(replace(member, public_key=read_key_file(key_file).public), folder, config, key_file)
 
-    @_as_cluster_error()
+    @_step
     def commit(self, staged: StagedFiles) -> None:
         """Record in the cluster file and the agent's folder that the device now runs with the staged files."""
         member = staged.member
         listed = _listed(self.cluster(), member)
         if not self.path.exists():
-            self.path.write_text(CLUSTER_HEAD, encoding="ascii")
+            append(self.path, CLUSTER_HEAD.encode("ascii"))
         text, codec = read_text(self.path)
         if listed is None:
             cluster_edit.rewrite(self.path, cluster_edit.with_agents(text, self.path, [member]).encode(codec))
@@ -153,7 +172,7 @@ class Keyring:
         if (config := self._config(path, member)) != path.read_bytes():
             cluster_edit.rewrite(path, config)
 
-    @_as_cluster_error()
+    @_step
     def forget(self, member: Member) -> bool:
         """Remove an agent's table and keys, and return whether there was anything to remove."""
         cluster = self.cluster()
@@ -171,13 +190,13 @@ class Keyring:
             folder.rmdir()
         return True
 
-    @_as_cluster_error()
+    @_step
     def begin_gateway_key(self) -> None:
         """Make the gateway's next key, unless an earlier replacement is unfinished."""
         if self.path.exists() and not (self._gateway_key("new") or self._gateway_key("old")):
             write_key_file(self._gateway_file("new"), new_keys())
 
-    @_as_cluster_error()
+    @_step
     def awaited(self) -> list[str]:
         """Return the addresses of the agents that hold up the replacement of the gateway's key."""
         new, old = self._gateway_key("new"), self._gateway_key("old")
@@ -192,7 +211,7 @@ class Keyring:
             waiting.append(member.address)
         return waiting
 
-    @_as_cluster_error()
+    @_step
     def switch_gateway_key(self) -> bool:
         """Make the next key the gateway's own, if there is one and every agent admits it. Return whether it did."""
         if not self._gateway_key("new") or self.awaited():
@@ -211,7 +230,7 @@ class Keyring:
         os.replace(self._gateway_file("new"), current)
         return True
 
-    @_as_cluster_error()
+    @_step
     def retire_gateway_key(self) -> bool:
         """Delete the former key, if there is one and no agent admits it any more. Return whether it did."""
         if self._gateway_key("new") or not self._gateway_key("old") or self.awaited():

@@ -1,6 +1,8 @@
 """Makes a cluster's keys and files in one folder. It only ever creates files, and appends to the cluster file."""
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from edge_agent.tomlfile import FORMAT, TomlError, read_text
 from edge_master.cluster.cluster_file import ClusterFile, parse_cluster
 from edge_master.cluster.roster import Member, make_roster
 from edge_master.deploy.cluster_edit import with_agents
+from edge_master.disk import cannot_write
 from edge_master.errors import ClusterError
 
 CLUSTER_FILE = "cluster.toml"
@@ -48,7 +51,7 @@ def enrol(addresses: Sequence[str], out: Path) -> list[Enrolment]:
     except (TomlError, ConfigError) as error:
         raise ClusterError(str(error)) from None
     except OSError as error:
-        raise ClusterError(f"cannot write {error.filename or out}: {error.strerror}; choose another --out") from None
+        raise ClusterError(cannot_write(error.filename or out, error, "choose another --out")) from None
 
 
 def _enrol(wanted: Sequence[Member], out: Path) -> list[Enrolment]:
@@ -80,9 +83,23 @@ def _enrol(wanted: Sequence[Member], out: Path) -> list[Enrolment]:
         write_key_file(out / GATEWAY_KEY, gateway)
     for member, (folder, keys) in added.items():
         write_agent(folder, member, keys, gateway.public)
-    with path.open("ab") as file:
-        file.write(addition.encode(codec))
+    append(path, addition.encode(codec))
     return enrolments
+
+
+def append(path: Path, data: bytes) -> None:
+    """Add to a file, or create it. If that fails, the file is left as it was."""
+    size = path.stat().st_size if path.exists() else None
+    try:
+        with path.open("ab") as file:
+            file.write(data)
+    except BaseException:
+        with suppress(OSError):
+            if size is None:
+                path.unlink()
+            else:
+                os.truncate(path, size)
+        raise
 
 
 def keyed_cluster(out: Path) -> ClusterFile:
@@ -134,11 +151,11 @@ def write_agent(folder: Path, member: Member, keys: KeyPair, gateway_public: str
     if not (folder / AGENT_KEY).exists():
         write_key_file(folder / AGENT_KEY, keys)
     host = member.host if is_loopback(member.host) else "::" if ":" in member.host else "0.0.0.0"
-    with (folder / AGENT_CONFIG).open("x", encoding="ascii") as file:
-        file.write(
-            f"# The FCDCC agent at {member.address}. Give this file to edge-agent with --config.\n"
-            f"format = {FORMAT}\n"
-            f'listen = "{format_address(host, member.port)}"\n'
-            f'key_file = "{AGENT_KEY}"\n'
-            f'gateways = ["{gateway_public}"]\n'
-        )
+    config = (
+        f"# The FCDCC agent at {member.address}. Give this file to edge-agent with --config.\n"
+        f"format = {FORMAT}\n"
+        f'listen = "{format_address(host, member.port)}"\n'
+        f'key_file = "{AGENT_KEY}"\n'
+        f'gateways = ["{gateway_public}"]\n'
+    )
+    append(folder / AGENT_CONFIG, config.encode("ascii"))

@@ -17,11 +17,13 @@ from typing import Any
 
 from edge_master.deploy.bundle import provisioning_folder
 from edge_master.deploy.ssh import SshTarget
+from edge_master.disk import OTHER_TEMP, check_room, temp_root, writing
 from edge_master.errors import ClusterError
 
 PASSWORD_FILE = "ANSIBLE_BECOME_PASSWORD_FILE"
 AT_ONCE = 8  # hosts; each takes a Python process, and the gateway may be a Pi
 TASK_SECONDS = 1800
+_SCRATCH_BYTES = 64 << 20  # for a bundle, and Ansible's own files
 
 # These follow the user's own options, and ssh keeps the first value that it is given.
 _SSH_OPTIONS = ("BatchMode=yes", "ControlMaster=auto", "ControlPersist=120", "ServerAliveInterval=15")
@@ -63,8 +65,11 @@ def open_playbook(ssh_arguments: Sequence[str], progress: Callable[[SshTarget, s
     `progress` is called with the host and the task's name whenever an Ansible task changes something.
     """
     # Ansible and ssh both expand special characters in a path, and a socket's path must be short.
-    plain = re.fullmatch(r"[\w/.-]{1,40}", tempfile.gettempdir(), re.ASCII)
-    with tempfile.TemporaryDirectory(prefix="fcdcc-", dir=None if plain else "/tmp") as scratch:
+    root = temp_root() if re.fullmatch(r"[\w/.-]{1,40}", str(temp_root()), re.ASCII) else Path("/tmp")
+    with writing(root, OTHER_TEMP, ClusterError):
+        check_room(root, _SCRATCH_BYTES)
+        folder = tempfile.TemporaryDirectory(prefix="fcdcc-", dir=root)
+    with folder as scratch:
         try:
             yield Playbook(Path(scratch), ssh_arguments, progress)
         finally:

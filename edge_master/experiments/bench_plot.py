@@ -27,4 +27,4 @@ def plot(results: Sequence[BenchRow], heading: str, path: Path) -> None:
     rate.margins(x=0.15)
     latency.legend()
     figure.suptitle(heading, parse_math=False)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, format="png", dpi=110)

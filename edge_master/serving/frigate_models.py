@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from google.protobuf.message import DecodeError, Message
 from PIL import Image
 
 from edge_agent.protocol import Array
+from edge_master.disk import OTHER_TEMP, temp_root, writing
 from edge_master.errors import InputError, ModelError
 from edge_master.execution.feed import checked_feed
 from edge_master.serving.service import Served, Service
@@ -136,9 +137,10 @@ class DetectorRegistry:
 
     def _load(self, name: str, data: memoryview) -> Detector:
         _check_self_contained(data)
-        with tempfile.TemporaryDirectory(prefix="fcdcc-frigate-") as folder:
-            path = Path(folder, "model.onnx")
-            path.write_bytes(data)
+        with ExitStack() as stack:
+            with writing(temp_root(), OTHER_TEMP, ModelError):
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fcdcc-frigate-", dir=temp_root()))
+                (path := Path(folder, "model.onnx")).write_bytes(data)
             self._service.add(name, path)
         try:
             detector = Detector(self._service.models[name])

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
+from edge_agent.protocol import DISK
 from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.roster import Roster, make_roster
 from edge_master.cluster.transport import Transport
+from edge_master.disk import OTHER_TEMP, temp_root
 from edge_master.errors import OptionError
 from edge_master.execution.handle import ClusterHandle
 from edge_master.graph.model import Model
@@ -67,7 +69,12 @@ class SimulatedCluster(ClusterHandle):
 
     def caveats(self) -> list[str]:
         lag = lag_warning(*lag_account(self.fleet))
-        return [lag, *super().caveats()] if lag else super().caveats()
+        notes = [lag] if lag else []
+        if any(agent.status and agent.status.health.get(DISK) for agent in self.fleet.snapshot()):
+            notes.append(
+                f"the simulated agents keep their weights in {temp_root()}, which is short of room; {OTHER_TEMP}"
+            )
+        return notes + super().caveats()
 
     def warn_about(self, model: Model) -> None:
         if self._emulates_devices and model.index.before_rounding:

@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Self
 
 from edge_master.cleanup import Cleanup
+from edge_master.disk import OTHER_TEMP, check_room, temp_root, writing
 from edge_master.errors import ClusterError, OptionError, one_line
 from edge_master.sim.faults import parse_faults
 
 MOST_AGENTS = 64
+_LEAST_ROOM_BYTES = 1 << 20
 _START_SECONDS = 60.0
 _START_SECONDS_PER_AGENT = 3.0
 _ONE_BLAS_THREAD = dict.fromkeys(
@@ -157,7 +159,9 @@ class _Children:
     def __init__(self) -> None:
         self.agents: dict[int, subprocess.Popen[bytes]] = {}
         self._owner = os.getpid()
-        self._folder = Path(tempfile.mkdtemp(prefix="fcdcc-sim-")).absolute()
+        with writing(temp_root(), OTHER_TEMP, ClusterError):
+            check_room(temp_root(), _LEAST_ROOM_BYTES)
+            self._folder = Path(tempfile.mkdtemp(prefix="fcdcc-sim-", dir=temp_root())).absolute()
         try:
             self._janitor = subprocess.Popen(
                 [sys.executable, "-I", "-S", "-c", _JANITOR, str(self._owner), self._folder],

@@ -4,14 +4,15 @@ import glob
 import logging
 import os
 import re
-from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from PIL import Image
 
-from edge_master.errors import OptionError, one_line
+from edge_master.disk import cannot_write, make_folder, writing
+from edge_master.errors import OptionError
 from edge_master.vision.drawing import Canvas
 from edge_master.vision.tasks.base import Answer
 
@@ -30,6 +31,7 @@ PICTURE_FORMATS = {
     ".tif": "TIFF",
     ".tiff": "TIFF",
 }
+OTHER_TARGET = "give --annotate another path"
 MAX_VIDEOS = 32  # senders on the network name their own streams, and each encoder takes memory
 _JPEG_SIDE = 65_500  # the longest that the format holds
 _NAME_LENGTH = 48  # characters, of up to four bytes each
@@ -55,12 +57,7 @@ class Annotator:
             wanted = "a folder" if self._is_folder else "a plain file"
             raise OptionError(f"--annotate needs {wanted} here, and {str(path)!r} is not one; give another path")
         folder = path if self._is_folder else path.parent
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise OptionError(f"--annotate cannot make the folder {str(folder)!r}: {error.strerror}") from error
-        if not os.access(folder, os.W_OK | os.X_OK):
-            raise OptionError(f"--annotate may not write in {str(folder)!r}; give another path")
+        make_folder(folder, OTHER_TARGET, OptionError)
 
     def __enter__(self) -> Self:
         return self
@@ -82,7 +79,8 @@ class Annotator:
         drawn = canvas.picture
         if self._video_format:
             if video := self._video(None if seconds is None else source, self._video_format, drawn.size):
-                video.add(drawn, seconds)
+                with self._writing_video():
+                    video.add(drawn, seconds)
         elif self._is_folder:
             suffix = ".jpg" if max(drawn.size) <= _JPEG_SIDE else ".png"
             self._save(drawn, self._path / f"{number:06d}-{_short_name(source)}{suffix}")
@@ -94,17 +92,33 @@ class Annotator:
 
         if source not in self._videos and len(self._videos) < MAX_VIDEOS:
             self._check_is_no_input(self._path)
-            self._videos[source] = VideoWriter(_partial_path(self._path, len(self._videos)), container, size)
+            with self._writing_video():
+                self._videos[source] = VideoWriter(_partial_path(self._path, len(self._videos)), container, size)
         if source not in self._videos and not self._warned_of_limit:
             self._warned_of_limit = True
             log.warning("--annotate writes %d videos at most; further streams are left out", MAX_VIDEOS)
         return self._videos.get(source)
 
     def _finish(self, video: "VideoWriter", target: Path) -> None:
-        video.close()
+        try:
+            with self._writing_video():
+                video.close()
+        except OptionError:
+            video.path.unlink(missing_ok=True)  # without its index, nothing plays it
+            raise
         if video.path.exists():
             self._check_is_no_input(target)
-            video.path.replace(target)
+            with writing(target, OTHER_TARGET, OptionError):
+                video.path.replace(target)
+
+    @contextmanager
+    def _writing_video(self) -> Iterator[None]:
+        from av import FFmpegError
+
+        try:
+            yield
+        except (FFmpegError, OSError, ValueError) as error:
+            raise OptionError(cannot_write(self._path, error, OTHER_TARGET)) from error
 
     def _save(self, picture: Image.Image, target: Path) -> None:
         self._check_is_no_input(target)
@@ -113,9 +127,10 @@ class Annotator:
             picture.save(scratch, kind, **({"quality": 90} if kind in ("JPEG", "WEBP") else {}))
             scratch.replace(target)
         except (OSError, ValueError) as error:
-            raise OptionError(f"--annotate cannot write {str(target)!r}: {one_line(error)}") from error
+            raise OptionError(cannot_write(target, error, OTHER_TARGET)) from error
         finally:
-            scratch.unlink(missing_ok=True)
+            with suppress(OSError):
+                scratch.unlink()
 
     def _check_is_no_input(self, target: Path) -> None:
         if _file_id(target) in self._inputs:

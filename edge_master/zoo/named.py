@@ -8,7 +8,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from edge_master.cache import cache_dir
-from edge_master.errors import ModelError, one_line
+from edge_master.disk import OTHER_CACHE, cannot_write
+from edge_master.errors import ModelError
 from edge_master.zoo.card import Card, Chain, card_paths, read_card
 
 # Raise this whenever an unchanged card would build a different file.
@@ -55,10 +56,7 @@ def _cached_model(card: Card, say: Callable[[str], None]) -> Path:
                     say(f"The cached {card.name} is damaged")
                 _store(path, build_model(card, say))
     except OSError as error:
-        raise ModelError(
-            f"cannot cache {card.name} in {cache_dir()} ({one_line(error)}); "
-            "set FCDCC_CACHE to a writable folder with room"
-        ) from error
+        raise ModelError(cannot_write(path, error, OTHER_CACHE)) from error
     return path
 
 

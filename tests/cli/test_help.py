@@ -3,7 +3,7 @@
 import pytest
 from typer.testing import CliRunner
 
-from edge_master.cli.main import app
+from edge_master.cli.app import app
 from tests.support.command import edge_master
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from edge_agent import limits, protocol
 from edge_agent.protocol import GATEWAY_SEAT, Cancel, Chunk, Load, Progress
-from edge_master.cli.main import app
+from edge_master.cli.app import app
 from edge_master.cluster.roster import make_roster
 from edge_master.cluster.transport import Transport
 from edge_master.execution import strip_round

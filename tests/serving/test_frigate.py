@@ -20,6 +20,7 @@ from edge_master.serving.service import Service
 from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.detectors import LOOK_ALIKES, described, exported, giving, head_output, red_finder, red_on_black
+from tests.support.disks import small_disk
 from tests.support.frigate import AXES, FrigateDetector, tensor_of
 from tests.support.serving import Server
 
@@ -380,3 +381,13 @@ def test_a_port_that_could_answer_nothing_is_not_opened(service):
     service.remove("red")
     with pytest.raises(ModelError, match="needs a YOLO detector"):
         FrigateServer(service, "127.0.0.1:0", False)
+
+
+def test_a_sent_model_that_the_disk_cannot_take_is_refused_with_the_cure(open_endpoint, tmp_path, monkeypatch, caplog):
+    with small_disk(tmp_path / "disk", 1) as disk:
+        disk.fill()
+        monkeypatch.setattr("tempfile.tempdir", str(disk.path))
+        with FrigateDetector(open_endpoint, saved(finder(), tmp_path / "own.onnx")) as detector:
+            assert not detector.ready
+        assert f"cannot write {disk.path}: the disk is full" in caplog.text and "TMPDIR" in caplog.text
+        assert not disk.files()

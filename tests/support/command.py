@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from edge_master.cli.main import main
@@ -27,19 +28,21 @@ def records(done):
     return [json.loads(line) for line in done.stdout.splitlines()]
 
 
-def forked(words, cwd):
+def forked(words, cwd, env=None):
     """(status, stdout, stderr) of the command in a process that has its imports done, which saves a second a case."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["pytest", "edge_master.api", "edge_master.cli.main"])
-    process = context.Process(target=_run_main, args=(words, cwd), daemon=True)
+    context.set_forkserver_preload(["pytest", "edge_master.api", "edge_master.cli.app"])
+    process = context.Process(target=_run_main, args=(words, cwd, env or {}), daemon=True)
     process.start()
     process.join(240)
     return process.exitcode, (cwd / "stdout").read_text(), (cwd / "stderr").read_text()
 
 
-def _run_main(words, cwd):
+def _run_main(words, cwd, env):
+    os.environ.update(env)
+    tempfile.tempdir = None
     os.chdir(cwd)
     for descriptor, name in ((1, "stdout"), (2, "stderr")):
-        os.dup2(os.open(name, os.O_WRONLY | os.O_CREAT), descriptor)
+        os.dup2(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), descriptor)
     sys.argv[1:] = words.split()
     main()

@@ -10,11 +10,13 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from edge_master.zoo.named import find_model
+from tests.support.disks import small_disk
 
 FIND = """
 import sys
 from edge_master.errors import ModelError
 from edge_master.zoo.named import find_model
+from tests.support.disks import small_disk
 try:
     print(find_model("resnet18", lambda line: None))
 except ModelError as error:
@@ -65,11 +67,11 @@ class WrongWeights(BaseHTTPRequestHandler):
         self.wfile.write(b"wrong")
 
 
-def find_on(handler, folder):
+def find_on(handler, folder, **others):
     with HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            return find(server.server_port, HF_HOME=folder, FCDCC_CACHE=folder)
+            return find(server.server_port, **{"HF_HOME": folder, "FCDCC_CACHE": folder} | others)
         finally:
             server.shutdown()
 
@@ -91,3 +93,12 @@ def test_a_failing_hub_is_asked_only_once(tmp_path):
     result = find_on(Unavailable, tmp_path)
     assert asked == ["/timm/resnet18.a1_in1k/resolve/main/model.safetensors"]
     assert len(result.stderr.splitlines()) == 1 and "503" in result.stderr
+
+
+@pytest.mark.parametrize("fault", ["full", "read-only"])
+def test_a_bad_disk_is_not_blamed_on_the_network(tmp_path, fault):
+    with small_disk(tmp_path / "disk", 1) as disk:
+        disk.fill() if fault == "full" else disk.remount("ro")
+        (line,) = find_on(WrongWeights, tmp_path, HF_HOME=disk.path).stderr.splitlines()
+        assert line.startswith(f"cannot write {disk.path}/hub: the disk is {fault}") and "HF_HOME" in line
+        assert not disk.files()
