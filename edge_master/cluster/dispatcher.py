@@ -40,6 +40,9 @@ log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 0.5
 OVERDUE_HEARTBEAT_SECONDS = 0.05  # The answer tells whether an overdue task was lost.
+# A gateway that has had no work for its agents for this long rests: it wakes only for heartbeats, this far apart.
+# Ticking on would take a twentieth of a small board's core from the frames that it runs alone.
+REST_SECONDS = 1.0
 GRACE_SECONDS = 0.1  # An agent has at least this long to end a cancelled task.
 TICK_SECONDS = 0.05
 UPLOAD_FRACTION = 0.25  # Uploads take this much of the link while frames are running.
@@ -59,13 +62,17 @@ class Dispatcher:
         self.band_rounds: dict[int, RoundHandle] = {}  # The open ones, by number.
         self.version = 0  # Rises with each change that a waiting thread may care about.
         self.closed = False
+        self.resting = False  # The fleet's thread must be woken for new work.
         self._roster, self._transport = roster, transport
-        self._upload_free_at = self._heartbeats_checked_at = -math.inf
+        self._upload_free_at = self._heartbeats_checked_at = self._worked_at = -math.inf
         self._upload_turn = 0
 
     def pack(self, agent_index: int, message: protocol.Request) -> list[Buffer]:
         """Return a message's buffers. This alone may be called without the lock."""
         return protocol.pack(Envelope(self.gateway_id, agent_index, self._transport.port), message)
+
+    def want_mesh(self, now: float) -> None:
+        self.wants_mesh, self._worked_at = True, now
 
     def problem(self, agent: RemoteAgent) -> str:
         """Return why an agent is not usable, in plain words."""
@@ -156,11 +163,13 @@ class Dispatcher:
         if self.closed:
             return 0.0
         since_check = now - self._heartbeats_checked_at
+        held_up = since_check > HEARTBEAT_SECONDS + (REST_SECONDS if self.resting else HEARTBEAT_SECONDS)
+        self.resting = self._is_idle(now)
         if since_check >= OVERDUE_HEARTBEAT_SECONDS / 2 or not all(agent.state.up for agent in self.agents):
             self._heartbeats_checked_at = now
             for agent in self.agents:
                 # A gateway that was held up sent no heartbeats, so that time is no agent's silence.
-                if since_check > 2 * HEARTBEAT_SECONDS and agent.state.up:
+                if held_up and agent.state.up:
                     agent.heard_at = now
                 self._send_heartbeat(agent, now)
             if self.wants_mesh:
@@ -169,6 +178,8 @@ class Dispatcher:
         if self.queue:
             return min(now + TICK_SECONDS, self.queue.next_release())
         self._send_uploads(now)
+        if self.resting and self._is_idle(now):
+            return min((agent.hello_sent_at for agent in self.agents), default=now) + REST_SECONDS
         return min(now + TICK_SECONDS, self._upload_free_at if self._upload_free_at > now else math.inf)
 
     def receive(self, delivery: Delivery, now: float) -> None:
@@ -210,6 +221,12 @@ class Dispatcher:
                 if isinstance(message, Refused):
                     self._warn(agent, f"it refused a subgraph: {printable(message.reason)}", now)
 
+    def _is_idle(self, now: float) -> bool:
+        return now - max(self._worked_at, self.queue.last_sent_at) > REST_SECONDS and all(
+            agent.state.up and not agent.tasks and len(agent.upload.ready) == len(agent.upload.wanted)
+            for agent in self.agents
+        )
+
     def _send_heartbeat(self, agent: RemoteAgent, now: float) -> None:
         if agent.state.up and agent.silent(now):
             self._lose(agent, f"silent for {now - agent.heard_at:.0f} s", now)
@@ -233,6 +250,7 @@ class Dispatcher:
             {a.index: (*self._transport.address_for_neighbours(a.index), self._key_of(a.index)) for a in members}
         )
         for index, message in list(self.mesh.due(now)):
+            self._worked_at = now
             self._send(self.agents[index], self.pack(index, message), now)
 
     def _send_tasks(self, now: float) -> None:

@@ -146,7 +146,7 @@ class Fleet:
         buffers = dispatcher.pack(agent_index, task)
         with self._lock:
             deadline = dispatcher.submit(round_, self._agents[agent_index], task, buffers, timeout, self.clock.now())
-            if len(dispatcher.queue) == 1:  # The fleet's thread must set its timer for this task.
+            if len(dispatcher.queue) == 1 or dispatcher.resting:  # The fleet's thread must set its timer for this task.
                 self._transport.wake()
             self._notify()
             return deadline
@@ -184,7 +184,8 @@ class Fleet:
 
     def link_agents(self, agent_indices: Collection[int]) -> list[int]:
         """Introduce the agents to each other from now on, and return those of these that can run strips together."""
-        self._dispatcher.wants_mesh = True
+        with self._lock:
+            self._dispatcher.want_mesh(self.clock.now())
         self._transport.wake()
         able = [a.index for a in self.snapshot() if a.index in agent_indices and a.state.usable and a.runs_strips]
         self.wait_until(lambda _: len(linked_team(able, self.links)) >= min(len(able), MOST_LINKED), LINKING_SECONDS)
@@ -218,7 +219,7 @@ class Fleet:
             dispatcher.band_rounds[round_.number] = round_
             for index, task in tasks.items():
                 dispatcher.submit(round_, self._agents[index], task, buffers[index], timeout, now)
-            if dispatcher.queue:
+            if dispatcher.queue or dispatcher.resting:
                 self._transport.wake()
             self._notify()
             return set()
