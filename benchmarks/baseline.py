@@ -54,11 +54,18 @@ def open_ncnn(folder: Path) -> Engine:
     return run
 
 
+def peak_mib(process: int | str) -> float:
+    """Return the most resident memory that a running process has had, with the pages of mapped files."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{process}/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) / 1024
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="an .onnx file, or a folder with model.ncnn.param and model.ncnn.bin")
     parser.add_argument("inputs", type=Path, nargs="+", help=".npy files, which are run in rotation")
     parser.add_argument("--save", type=Path, metavar="DIR", help="write the outputs of each input as 0.npz, ...")
+    parser.add_argument("--peak", action="store_true", help="print the peak resident memory in MiB, not the time")
     arguments = parser.parse_args()
     engine = (open_ncnn if arguments.model.is_dir() else open_onnxruntime)(arguments.model)
     inputs, outputs, times = [np.load(path) for path in arguments.inputs], {}, []
@@ -70,7 +77,7 @@ def main() -> None:
         arguments.save.mkdir(exist_ok=True)
         for index, arrays in outputs.items():
             np.savez(arguments.save / f"{index}.npz", **arrays)
-    print(f"{statistics.median(times[1:]) * 1e3:.4f}")
+    print(f"{peak_mib('self') if arguments.peak else statistics.median(times[1:]) * 1e3:.4f}")
 
 
 if __name__ == "__main__":

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from edge_master.cli import main as command_line
+from edge_agent.memory import use_one_heap
 from edge_master.execution.handle import ClusterHandle
 from edge_master.experiments.bench import BenchRow, Reference, random_feed, run_row
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
+from edge_master.memory import keep_freed_memory
 from edge_master.planning.options import Options
 from edge_master.zoo.named import find_model
 
@@ -28,7 +29,8 @@ class Subject:
 
 def prepare(name: str) -> Subject:
     """Load a model, in a process whose allocator is set up as `edge-master`'s is."""
-    command_line.keep_freed_memory()
+    use_one_heap()
+    keep_freed_memory()
     path = find_model(name, lambda line: print(line, file=sys.stderr))
     model = load_model(path)
     return Subject(path, model, random_feed(model, model.nominal_shapes()))

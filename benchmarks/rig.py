@@ -75,6 +75,7 @@ class Rig:
         self.bin = bin
         self.devices: list[Device] = []
         self.agents: list[subprocess.Popen[str]] = []
+        self._programs: list[list[object]] = []
         self._shares = [share * (speeds or {}).get(device, 1) for device in range(agents + 1)]
         self._mbit = mbit
         self._stack = ExitStack()
@@ -135,11 +136,8 @@ class Rig:
                 program = [self.bin / "python", "-P", "-m", "edge_master.sim.agent"]
                 program += [f"--parent={os.getpid()}", f"--index={index}", *own]
             program += [f"--config={enrolment.folder}/{AGENT_CONFIG}", f"--state-dir={self.folder}/agent{index}"]
-            with self.agent_log(index).open("w") as log:
-                # The simulator's agent ends when its standard input closes.
-                self.agents.append(
-                    self.start(index + 1, *program, *flags, stdin=subprocess.PIPE, stdout=log, stderr=log)
-                )
+            self._programs.append([*program, *flags])
+            self.agents.append(self._start_agent(index))
         deadline = time.monotonic() + _START_SECONDS
         for index, agent in enumerate(self.agents):
             while not _LISTENING.search(said := self.agent_log(index).read_text()):
@@ -147,12 +145,22 @@ class Rig:
                     raise RigError(f"agent {index} did not start: {said[-2000:].strip() or 'it gave no reason'}")
                 time.sleep(0.05)
 
+    def restart_agent(self, index: int) -> None:
+        """Start an agent that has been killed again, and do not wait for it."""
+        self.agents[index].wait()
+        self.agents[index] = self._start_agent(index)
+
     def forget_measurements(self) -> None:
         """Empty the gateway's cache, so that its next run measures and plans afresh."""
         shutil.rmtree(self.folder / "cache", ignore_errors=True)
 
     def agent_log(self, index: int) -> Path:
         return self.folder / f"agent{index}.log"
+
+    def _start_agent(self, index: int) -> subprocess.Popen[str]:
+        with self.agent_log(index).open("w") as log:
+            # The simulator's agent ends when its standard input closes.
+            return self.start(index + 1, *self._programs[index], stdin=subprocess.PIPE, stdout=log, stderr=log)
 
     def _build(self) -> None:
         enter, cores = self._stack.enter_context, sorted(os.sched_getaffinity(0))

@@ -129,10 +129,9 @@ def _declared_bytes(tensor: _Fields) -> int:
     return size
 
 
-def _parse(data: memoryview, names: Mapping[int, str]) -> _Fields:
-    """Return every occurrence of the named fields of one message, in order. Other fields are skipped."""
-    fields: dict[str, list[_Value]] = {name: [] for name in names.values()}
-    position = kept = 0
+def message_fields(data: memoryview) -> Iterator[tuple[int, int, _Value, int]]:
+    """Yield the number, wire type and value of each field of a protobuf message, and the position of its end."""
+    position = 0
     while position < len(data):
         tag, position = _varint(data, position)
         number, wire_type = tag >> 3, tag & 7
@@ -147,6 +146,14 @@ def _parse(data: memoryview, names: Mapping[int, str]) -> _Fields:
             if position > len(data):
                 raise RefusalError(_MALFORMED)
             value = data[start:position]
+        yield number, wire_type, value, position
+
+
+def _parse(data: memoryview, names: Mapping[int, str]) -> _Fields:
+    """Return every occurrence of the named fields of one message, in order. Other fields are skipped."""
+    fields: dict[str, list[_Value]] = {name: [] for name in names.values()}
+    kept = 0
+    for number, wire_type, value, _ in message_fields(data):
         if (name := names.get(number)) is None:
             continue
         if name in _FORBIDDEN:

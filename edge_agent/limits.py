@@ -14,6 +14,7 @@ TASKS_PER_GATEWAY = 2
 GRAPH_BLOBS = 2048  # so that a Need fits in a header
 GRAPH_FIELDS = 1 << 16  # nodes, initializers or attributes in one protobuf message
 WORK_BYTES = 2048 * MIB  # for the tensors of a running task, beside the memory budget
+LOADING_PEAK = 4  # copies of a subgraph's weights in resident memory while it is loaded
 STORE_BYTES = 4096 * MIB  # unless the configuration says otherwise
 PARTIAL_BLOBS = 256
 

@@ -14,7 +14,6 @@ from edge_agent.store import Store
 from edge_agent.subgraphs import SESSION_BYTES, LoadedSubgraph, SubgraphCache
 
 _LOADING_COPIES = 3  # of the weights: the blobs, ONNX Runtime's copy, and its packed form
-_LOADING_PEAK = 4  # the same in resident memory, where the heap may keep a copy that has been freed
 
 _log = logging.getLogger(__name__)
 
@@ -112,7 +111,7 @@ class Loader:
                     f"loading the subgraph takes {peak // limits.MIB} MiB for a moment "
                     f"and the device has {available // limits.MIB} MiB free"
                 )
-            self._check_limit(_LOADING_PEAK * cost)
+            self._check_limit(limits.LOADING_PEAK * cost)
             return self._read_and_load(graph, data, manifest, cost)
         finally:
             return_free_memory()

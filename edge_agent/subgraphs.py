@@ -81,8 +81,6 @@ class SubgraphCache:
     ) -> LoadedSubgraph:
         """Open and cache a session for the ONNX bytes `data`, whose hash is `graph`. `blobs` holds its weights."""
         options = _shared_options(lowered=lowered)
-        # Outside the arena's regions, the weights of an unloaded subgraph go back to the system.
-        options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
         # Folding would make tensors that neither the budget nor the arena's ceiling knows of.
         options.add_session_config_entry("optimization.disable_specified_optimizers", "ConstantFolding")
         session = engine.open_session(data, {name: np.frombuffer(b, np.uint8) for name, b in blobs.items()}, options)
@@ -116,6 +114,5 @@ def _shared_options(*, lowered: bool = False) -> ort.SessionOptions:
     """Return the options of a session that uses the process's thread pool and arena."""
     options = engine.session_options(0, lowered=lowered)
     options.use_per_session_threads = False
-    options.enable_mem_pattern = False  # it keeps a plan for every input shape ever seen
-    options.add_session_config_entry("session.use_env_allocators", "1")
+    engine.use_shared_arena(options)
     return options

@@ -7,6 +7,7 @@ import errno
 import os
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,7 +56,7 @@ def writing(path: str | Path, elsewhere: str, kind: type[FcdccError] = DiskError
 @contextmanager
 def whole_file(path: Path, elsewhere: str) -> Iterator[Path]:
     """Yield a path to write to, which replaces `path` only if the block succeeds."""
-    scratch = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    scratch = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_native_id()}.partial")
     try:
         with writing(path, elsewhere):
             yield scratch

@@ -21,6 +21,10 @@ class InputError(FcdccError, ValueError):
     """One frame cannot be read, or does not fit the model."""
 
 
+class TooLarge(InputError):
+    """A frame or a request is past a stated size, or would not fit in the gateway's memory."""
+
+
 def one_line(error: BaseException, limit: int = 300) -> str:
     """Another library's message, made fit to stand inside one of ours."""
     return " ".join(str(error).split())[:limit] or type(error).__name__

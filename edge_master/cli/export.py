@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
+from edge_master.cli.flags import ClusterFlags, MemoryFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
+from edge_master.cli.logs import start_progress
 from edge_master.disk import OTHER_OUT, check_room, writing
 from edge_master.errors import OptionError
 
@@ -24,6 +25,7 @@ def export(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
     cluster_flags: ClusterFlags,
     plan_flags: PlanFlags,
+    memory_flags: MemoryFlags,
     shape: ShapeFlag = None,
 ) -> None:
     """Write each agent's subgraphs as ONNX files, with their weights and plan.json beside them."""
@@ -31,6 +33,8 @@ def export(
         raise OptionError(f"{str(out)!r} is not an empty folder; give --out a new one")
     with writing(out, OTHER_OUT):
         check_room(out)
+    progress = start_progress()
+    memory_flags.apply()
     made = make_dry_run(model, cluster_flags, plan_flags, shape)
     with writing(out, OTHER_OUT):
         out.mkdir(parents=True, exist_ok=True)
@@ -39,6 +43,7 @@ def export(
             count = _write(made, Path(scratch))
             for path in list(Path(scratch).iterdir()):
                 path.rename(out / path.name)
+    progress.set()
     hint = "" if count else "; the plan gives the agents nothing, and --plan every-conv would code every convolution"
     print(f"wrote {count} subgraphs and plan.json{hint}")
 

@@ -14,6 +14,7 @@ from typer import Option
 from edge_agent.runtime_version import require_runtime
 from edge_master.cli.logs import show_debug_log
 from edge_master.errors import FcdccError, OptionError
+from edge_master.progress import doing
 
 if TYPE_CHECKING:
     from edge_master.cluster.roster import Roster
@@ -125,9 +126,37 @@ class PlanFlags:
         return make_options(cluster.size(optional=self.plan == "local"), **vars(self))
 
 
+@dataclass(frozen=True)
+class MemoryFlags:
+    memory_limit: Annotated[
+        str | None,
+        Option(
+            metavar="SIZE",
+            help="The most that the gateway may take, such as 600MB. By default, what the device, its cgroup and its "
+            "rlimit allow.",
+        ),
+    ] = None
+
+    def apply(self) -> None:
+        from edge_agent.memory import parse_size, use_one_heap
+        from edge_master import memory
+
+        use_one_heap()
+        try:
+            memory.budget.limit = None if self.memory_limit is None else parse_size(self.memory_limit)
+        except ValueError as error:
+            raise OptionError(f"--memory-limit: {error}") from None
+        if (room := memory.budget.room()).free <= 0:
+            raise OptionError(
+                f"the gateway takes {memory.megabytes(room.limit - room.free)} before it has loaded a model, and its "
+                f"limit is {memory.megabytes(room.limit)}; raise {room.origin}"
+            )
+
+
 def model_file(model: str) -> Path:
     from edge_master.zoo.named import find_model
 
+    doing(f"fetching {model}")
     return find_model(model, lambda line: log.info("%s", line))
 
 

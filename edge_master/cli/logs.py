@@ -1,19 +1,27 @@
 """Prints the gateway's log on stderr."""
 
+import atexit
 import logging
 import sys
+import threading
 import time
 from contextlib import suppress
 
+from edge_master import progress
 from edge_master.errors import printable
 
 _log = logging.getLogger("edge_master")
+
+SILENT_SECONDS = 2.0  # A line may come late, as ONNX Runtime lets no other thread run while it opens a model.
 
 
 class _StderrHandler(logging.Handler):
     """It looks up sys.stderr for each line, as the live view replaces that while it is shown."""
 
+    spoke_at = time.monotonic()
+
     def emit(self, record: logging.LogRecord) -> None:
+        _StderrHandler.spoke_at = time.monotonic()
         line = printable(record.getMessage(), 2000)
         if record.levelno == logging.DEBUG:
             line = f"{time.strftime('%H:%M:%S', time.localtime(record.created))}.{record.msecs:03.0f} {line}"
@@ -25,6 +33,23 @@ def log_to_stderr() -> logging.Logger:
     _log.addHandler(_StderrHandler())
     _log.setLevel(logging.INFO)
     return _log
+
+
+def start_progress() -> threading.Event:
+    """Say what the command is doing whenever the log has been silent, until the event that is returned is set."""
+    done, started = threading.Event(), time.monotonic()
+
+    def silence() -> float:
+        return time.monotonic() - _StderrHandler.spoke_at
+
+    def report() -> None:
+        while not done.wait(max(SILENT_SECONDS - silence(), 0.1)):
+            if silence() >= SILENT_SECONDS:
+                _log.info("still %s (%.0f s)", progress.activity, time.monotonic() - started)
+
+    threading.Thread(target=report, name="fcdcc-progress", daemon=True).start()
+    atexit.register(done.set)
+    return done
 
 
 def show_debug_log() -> None:

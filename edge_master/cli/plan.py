@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
+from edge_master.cli.flags import ClusterFlags, MemoryFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
+from edge_master.cli.logs import start_progress
 from edge_master.cli.tables import print_table
 
 
@@ -13,18 +14,22 @@ def plan(
     model: ModelFlag,
     cluster_flags: ClusterFlags,
     plan_flags: PlanFlags,
+    memory_flags: MemoryFlags,
     shape: ShapeFlag = None,
-    remeasure: Annotated[bool, typer.Option("--remeasure", help="Do not use the last hour's measurements.")] = False,
+    remeasure: Annotated[bool, typer.Option("--remeasure", help="Do not use the cached measurements.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the plan as one JSON object.")] = False,
 ) -> None:
     """Show each step of the plan, its split, its predicted time and traffic, and why it was chosen."""
+    progress = start_progress()
     from edge_master.planning.advice import advice
     from edge_master.planning.describe import describe
 
+    memory_flags.apply()
     made = make_dry_run(model, cluster_flags, plan_flags, shape, afresh=remeasure)
     steps = describe(made.model, made.plan)
     seconds, alone = made.plan.seconds, made.plan.alone
     lines = advice(made.model, made.shapes, made.options, made.costs, made.plan) if made.costs else []
+    progress.set()
     if as_json:
         times = {"predicted_ms": seconds and seconds * 1e3, "alone_ms": alone and alone * 1e3}
         print(json.dumps({"model": made.model.name, "figures": made.label, **times, "steps": steps, "advice": lines}))

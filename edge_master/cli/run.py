@@ -11,10 +11,12 @@ from typing import Annotated
 import typer
 
 from edge_agent.notify import Notifier
-from edge_master.cli.flags import ClusterFlags, ModelFlag, PlanFlags, model_file
+from edge_master.cli.flags import ClusterFlags, MemoryFlags, ModelFlag, PlanFlags, model_file
+from edge_master.cli.logs import start_progress
 from edge_master.cli.signals import Signals
 from edge_master.cli.vision_flags import VisionFlags
 from edge_master.errors import OptionError
+from edge_master.progress import doing
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ def run(
     cluster_flags: ClusterFlags,
     plan_flags: PlanFlags,
     vision_flags: VisionFlags,
+    memory_flags: MemoryFlags,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object for each frame.")] = False,
     save_outputs: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each frame's outputs as 000000.npz, ...")
@@ -46,6 +49,7 @@ def run(
     max_fps: Annotated[float | None, typer.Option(metavar="F", help="Run at most F frames a second in all.")] = None,
 ) -> None:
     """Run a model on frames."""
+    progress = start_progress()
     from edge_master.cli.live_view import live_view
     from edge_master.cli.output import print_record, wait_for_stdout
     from edge_master.graph.load import load_model
@@ -60,6 +64,7 @@ def run(
     from edge_master.vision.forms import ModelForm
     from edge_master.vision.processor import Processor
 
+    memory_flags.apply()
     options = plan_flags.options(cluster_flags)
     for flag, limit in (("--max-frames", max_frames), ("--max-fps", max_fps)):
         if limit is not None and not 0 < limit < math.inf:
@@ -75,7 +80,7 @@ def run(
         cluster = stack.enter_context(cluster_flags.open())
         files.start_trace(f"{loaded.name}, {cluster.label}")
         form = ModelForm(pixels=not sources.has_arrays, filtered=save_outputs is None)
-        runner = Runner(loaded, processor, cluster, options, form)
+        runner = Runner(loaded, processor, cluster, options, form, background=bool(sources.cameras))
         stack.callback(runner.close)
         if len(sources.cameras) >= runner.session.devices and options.plan == "auto" and options.objective == "latency":
             log.warning(_MANY_CAMERAS, len(sources.cameras), runner.session.devices)
@@ -83,9 +88,13 @@ def run(
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
         recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
         work = stack.enter_context(supervised(Notifier(), lambda: cluster.fleet.broken))
+        doing("at the first frame")
+        if sources.cameras:
+            progress.set()
         try:
             with live_view(stats, cluster.fleet) if sources.has_stream and sys.stderr.isatty() else ExitStack():
                 for result in Pipeline(multiplexer, processor, runner, work):
+                    progress.set()
                     with work.busy():
                         wait_for_stdout()
                         with signals.deferred():  # A signal finds the frame either in every output or in none.

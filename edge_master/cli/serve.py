@@ -9,7 +9,8 @@ from typing import Annotated
 
 from typer import Option
 
-from edge_master.cli.flags import ClusterFlags, PlanFlags, model_file
+from edge_master.cli.flags import ClusterFlags, MemoryFlags, PlanFlags, model_file
+from edge_master.cli.logs import start_progress
 from edge_master.cli.signals import Signals
 from edge_master.cli.vision_flags import VisionFlags
 from edge_master.errors import OptionError
@@ -23,6 +24,7 @@ def serve(
     cluster_flags: ClusterFlags,
     plan_flags: PlanFlags,
     vision_flags: VisionFlags,
+    memory_flags: MemoryFlags,
     model: Annotated[
         list[str] | None,
         Option("--model", metavar="MODEL", help="An .onnx file, served under its stem, or a name. Repeat it."),
@@ -42,6 +44,7 @@ def serve(
     ] = False,
 ) -> None:
     """Keep models deployed, and answer KServe v2, Triton, Ultralytics, curl and Frigate."""
+    progress = start_progress()
     from edge_agent.address import format_address
     from edge_master.serving import page
     from edge_master.serving.access import make_access
@@ -61,6 +64,7 @@ def serve(
         raise OptionError("--frigate-accept-models needs --frigate ADDRESS")
     if not model and not frigate_accept_models:
         raise OptionError("give at least one --model")
+    memory_flags.apply()
     options = plan_flags.options(cluster_flags)
     signals = Signals().__enter__()  # It is never exited, or a second Ctrl-C would print a traceback.
     with ExitStack() as stack:
@@ -68,13 +72,16 @@ def serve(
         models = load_models(map(model_file, model or []), vision_flags.overrides)
         cluster = stack.enter_context(cluster_flags.open())
         processor_for = partial(make_processor, vision_flags.overrides)
-        service = stack.enter_context(Service(cluster, options, models, queue=queue, make_processor=processor_for))
+        service = stack.enter_context(
+            Service(cluster, options, models, queue=queue, make_processor=processor_for, background=True)
+        )
         if frigate is not None:
             detectors = stack.enter_context(FrigateServer(service, frigate, frigate_accept_models))
             log.info("answering Frigate on %s", detectors.endpoint)
         names = ", ".join(service.models) or "no model yet"
         url = f"http://{format_address(access.host, listener.getsockname()[1])}"
         app = make_app(service, access, page.routes(service))
+        progress.set()
         HttpServer(app, service, partial(log.info, "serving %s on %s", names, url), signals.defer_from_now).run(
             [listener]
         )

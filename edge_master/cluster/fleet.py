@@ -22,6 +22,7 @@ from edge_master.cluster.snapshots import AgentSnapshot, Availability, BandEvent
 from edge_master.cluster.tasks import RoundHandle
 from edge_master.cluster.transport import Transport
 from edge_master.graph.subgraph import Subgraph
+from edge_master.progress import doing
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +91,7 @@ class Fleet:
 
     def wait_for_agents(self) -> None:
         """Give the agents a bounded time from the fleet's start to answer, and name those that have not."""
+        doing("waiting for the agents")
         seconds = self._started_at + STARTUP_SECONDS - self.clock.now()
         self.wait_until(lambda agents: all(agent.state.up or agent.incompatible for agent in agents), seconds)
         absent = [agent for agent in self.snapshot() if not agent.state.usable]

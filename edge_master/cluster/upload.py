@@ -7,6 +7,7 @@ import numpy as np
 
 from edge_agent.protocol import Array, Chunk, Load, Need, Ready, Refused, Stored
 from edge_master.errors import printable
+from edge_master.graph.mapping import drop_pages
 from edge_master.graph.subgraph import Subgraph
 
 CHUNK_BYTES = 256 << 10  # a task waits behind at most this much: 2 ms of gigabit, 30 ms of Wi-Fi
@@ -107,6 +108,7 @@ class Upload:
             case Stored(blob, received) if self._bytes is not None and blob == self._blobs[0]:
                 self._unanswered = max(0, self._unanswered - 1)
                 if received >= self._bytes.size:
+                    drop_pages(self._bytes)
                     self._blobs, self._bytes, self._unanswered = self._blobs[1:], None, 0
                 elif received > self._offset or not self._unanswered:
                     self._offset = received

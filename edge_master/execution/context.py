@@ -8,6 +8,7 @@ from edge_master.cluster.clock import Clock
 from edge_master.cluster.fleet import Fleet
 from edge_master.execution.deadlines import StragglerPolicy
 from edge_master.planning.options import Options
+from edge_master.profiling.turns import Turns
 
 
 class UnsuitableFrame(Exception):
@@ -22,6 +23,7 @@ class SessionContext:
     fleet: Fleet
     options: Options
     policy: StragglerPolicy = field(default_factory=StragglerPolicy)
+    turns: Turns = field(default_factory=Turns)
     # Computes the gateway's own parts of rounds. One thread is enough, as a run of ONNX Runtime takes every core.
     worker: ThreadPoolExecutor = field(default_factory=partial(ThreadPoolExecutor, 1, "fcdcc-worker"))
 

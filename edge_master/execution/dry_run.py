@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from edge_master.cluster.local import whole_model
 from edge_master.coding.types import Shape
+from edge_master.execution.footprint import check_model_fits, frame_bytes, frame_memory
 from edge_master.execution.handle import ClusterHandle
 from edge_master.graph.model import Model
 from edge_master.planning.costs import Costs
@@ -13,6 +14,7 @@ from edge_master.planning.options import Options
 from edge_master.planning.plan import Plan
 from edge_master.planning.planner import measured_plan
 from edge_master.profiling.gateway import blank_feed, time_graph
+from edge_master.progress import doing
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,13 @@ def dry_run(
         fleet = cluster.fleet
         cluster.warn_about(model)
         fleet.wait_for_agents()
-        feed = blank_feed(model, input_shapes)
-        alone = time_graph(whole_model(model, fleet.clock), feed, fleet.clock) if model.nodes else 0
+        check_model_fits(model)
+        with frame_memory(frame_bytes(model, input_shapes), input_shapes):
+            doing(f"timing {model.name}")
+            feed = blank_feed(model, input_shapes)
+            alone = time_graph(whole_model(model, fleet.clock), feed, fleet.clock) if model.nodes else 0
         usable = [agent.index for agent in fleet.snapshot() if agent.state.usable]
         costs = cluster.profiler.measure(usable, afresh=afresh)
+    doing("planning")
     plan = measured_plan(model, shapes, options, costs, alone)
     return DryRun(model, options, agents, plan, shapes, costs, cluster.label)

@@ -7,7 +7,9 @@ from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.roster import Roster
 from edge_master.cluster.transport import Transport
 from edge_master.graph.model import Model
+from edge_master.memory import keep_freed_memory
 from edge_master.profiling.profiler import Profiler
+from edge_master.profiling.turns import Turns
 
 
 class ClusterHandle:
@@ -19,7 +21,9 @@ class ClusterHandle:
 
     def __init__(self, fleet: Fleet, *, cache_measurements: bool) -> None:
         self.fleet = fleet
-        self.profiler = Profiler(fleet, cached=cache_measurements)
+        self.turns = Turns()
+        self.profiler = Profiler(fleet, cached=cache_measurements, turns=self.turns)
+        keep_freed_memory()
 
     @staticmethod
     def connect(roster: Roster, *, cache_measurements: bool = True) -> "ClusterHandle":

@@ -1,16 +1,20 @@
 """Gives each frame a program to run, and makes new programs in the background when replanning.py says so."""
 
+import copy
 import logging
 import threading
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from edge_master.cluster.local import LocalGraph
-from edge_master.errors import InputError, one_line
+from edge_master import memory
+from edge_master.cluster.local import LocalGraph, copied_bytes
+from edge_master.errors import InputError, ModelError, one_line
 from edge_master.execution.context import SessionContext
+from edge_master.execution.footprint import frame_bytes, frame_memory
 from edge_master.execution.occupancy import Occupancy
 from edge_master.execution.program import Program
 from edge_master.execution.replanning import ClusterSnapshot, PlanHistory, ReplanReason
@@ -20,13 +24,16 @@ from edge_master.graph.model import Model
 from edge_master.planning.costs import Costs
 from edge_master.planning.fixed import fixed_plan
 from edge_master.planning.plan import Plan
+from edge_master.planning.plan_cache import PlanCache
 from edge_master.planning.planner import ranked_plans
 from edge_master.profiling.gateway import blank_feed, time_graph
 from edge_master.profiling.profiler import Profiler
+from edge_master.progress import doing
 
 log = logging.getLogger(__name__)
 
 MOST_SIZES = 4  # Input sizes with a plan of their own. The least recently used one is dropped.
+IDLE_FRAMES = 8  # The whole model's session is closed when this many frames in a row have done without it.
 
 
 @dataclass
@@ -41,30 +48,74 @@ class PlanLease:
     report: FrameReport | None = None
 
 
+class _Planner:
+    """A thread that makes one plan at a time."""
+
+    def __init__(self) -> None:
+        self._thread: threading.Thread | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
+
+    def start(self, work: Callable[[], None]) -> None:
+        # It is not a daemon, because ONNX Runtime aborts if the interpreter shuts down around a call.
+        self._thread = threading.Thread(target=work, name="fcdcc-planner", daemon=False)
+        self._thread.start()
+
+    def wait(self) -> None:
+        if thread := self._thread:
+            thread.join()
+
+
 class FixedPlanManager:
     """Keeps one program, for every input size and every state of the cluster."""
 
-    def __init__(self, model: Model, context: SessionContext, whole_model: LocalGraph, profiler: Profiler) -> None:
+    def __init__(
+        self, model: Model, context: SessionContext, whole_model: LocalGraph, profiler: Profiler, background: bool
+    ) -> None:
         plan = fixed_plan(model, context.options, len(context.fleet.addresses))
         log.debug("the fixed plan has %d steps on agents %s", len(plan.steps), sorted(plan.agent_indices))
+        self._context, self._whole_model, self._profiler = context, whole_model, profiler
         self._program = Program(model, {}, plan, context, whole_model)
-        if plan.agent_indices:
-            profiler.pace_sends()
-        self._program.deploy()
+        self._planner, self._deployed, self._closed = _Planner(), False, False
+        if background and plan.agent_indices:
+            self._planner.start(self._deploy_later)
+        else:
+            self._deploy()
 
     @property
     def plan(self) -> Plan | None:
-        return self._program.plan
+        return self._program.plan if self._deployed else None
 
     def prepare(self, feed: Mapping[str, Any]) -> None:
-        """Do nothing, as the one program is ready from the start."""
+        """Do nothing, as the one program serves every size."""
+
+    def wait(self) -> None:
+        self._planner.wait()
 
     @contextmanager
     def lease(self, feed: Mapping[str, Any]) -> Iterator[PlanLease]:
-        yield PlanLease(self._program)
+        yield PlanLease(self._program if self._deployed else None)
 
     def close(self) -> None:
+        self._closed = True
         self._program.withdraw()
+
+    def _deploy(self) -> None:
+        if self._program.agent_indices:
+            self._profiler.pace_sends()
+        self._program.deploy()
+        self._deployed = True
+
+    def _deploy_later(self) -> None:
+        self._context.fleet.wait_for_agents()
+        self._deploy()
+        if self._closed:
+            self._program.withdraw()
+        elif not self._context.fleet.closed:
+            self._whole_model.close()
+            _log_ready(self._program)
 
 
 @dataclass
@@ -77,7 +128,10 @@ class _SizeEntry:
 
 
 class AdaptivePlanManager:
-    """Keeps a measured program for each input size. The first is made before its frame, and the rest beside frames."""
+    """Keeps a measured program for each input size.
+
+    The first is made before its frame, unless `background`, and the rest beside frames.
+    """
 
     def __init__(
         self,
@@ -87,9 +141,10 @@ class AdaptivePlanManager:
         profiler: Profiler,
         memory_fraction: Callable[[], float],
         handling: float = 0.0,
+        background: bool = False,
     ) -> None:
         self._model, self._context, self._whole_model, self._profiler = model, context, whole_model, profiler
-        self._memory_fraction, self._handling = memory_fraction, handling
+        self._memory_fraction, self._handling, self._background = memory_fraction, handling, background
         self._forced = context.options.plan == "tiled"
         self._lock = threading.Lock()
         self._first_plan_lock = threading.Lock()
@@ -98,9 +153,10 @@ class AdaptivePlanManager:
         self._deployed: set[Program] = set()
         self._occupancy = Occupancy()
         self._cluster, self._cluster_changed_at = ClusterSnapshot(), 0.0
-        self._planner: threading.Thread | None = None
-        self._closed = False
-        if all(spec.shape and all(isinstance(size, int) for size in spec.shape) for spec in model.inputs):
+        self._planner = _Planner()
+        self._distributed_frames = IDLE_FRAMES * (not background)  # In a row, up to the latest.
+        self._planned = self._closed = False
+        if model.has_fixed_size:
             self.prepare(blank_feed(model, model.nominal_shapes()))
 
     @property
@@ -110,23 +166,27 @@ class AdaptivePlanManager:
             return entry.history.plan if entry and not entry.history.disabled else None
 
     def prepare(self, feed: Mapping[str, Any]) -> None:
-        """Make the first plan, on this thread, unless there is one already."""
+        """Make the first plan or start to, unless there is one already. A frame that cannot fit starts none."""
+        if self._planned and not self._first_plan_lock.locked():
+            return
+        if memory.budget.shortage(frame_bytes(self._model, dict(input_shapes(feed))), "", ""):
+            return
         with self._first_plan_lock:
-            if self._entries or self._closed:
-                return
-            try:
-                alone = time_graph(self._whole_model, feed, self._context.clock) if self._model.nodes else 0.0
-            except InputError:  # The frame itself will give this error to the caller.
-                return
-            entry = _SizeEntry(input_shapes(feed), PlanHistory(alone, self._forced))
             with self._lock:
-                self._entries[entry.sizes] = entry
-                cluster = self._observe_cluster()
-            self._replan(entry, cluster, ReplanReason.FIRST_PLAN)
+                if self._planned or self._closed or self._planner.busy:
+                    return
+                entry = self._entry_for(input_shapes(feed))
+                if self._background:
+                    # The caller may change its arrays once its frame has ended.
+                    self._planner.start(partial(self._first_plan_later, entry, copy.deepcopy(feed)))
+                    return
+            self._first_plan(entry, feed)
+
+    def wait(self) -> None:
+        self._planner.wait()
 
     @contextmanager
     def lease(self, feed: Mapping[str, Any]) -> Iterator[PlanLease]:
-        self.prepare(feed)
         with self._lock:
             entry = self._entry_for(input_shapes(feed))
             # Agents that were busy with frames would be measured as slow, or not at all.
@@ -142,9 +202,13 @@ class AdaptivePlanManager:
                 if lease.report and lease.report.seconds and lease.program in (None, entry.program):
                     if entry.history.alone is None:  # A size with no plan yet is being timed on the gateway alone.
                         entry.history.recent.append(lease.report.seconds)
-                    elif lease.program is entry.program and not self._planning:  # The planner's thread slows frames.
+                    elif lease.program is entry.program and not self._planner.busy:  # Planning slows frames.
                         entry.history.recent.append(seconds)
                     self._review(entry)
+                distributed = lease.report is not None and lease.report.remote_macs > 0
+                self._distributed_frames = self._distributed_frames + 1 if distributed else 0
+                if lease.program:
+                    self._close_whole_model(lease.program.plan)
                 self._withdraw_unused()
 
     def close(self) -> None:
@@ -153,9 +217,10 @@ class AdaptivePlanManager:
             self._entries.clear()
             self._withdraw_unused()
 
-    @property
-    def _planning(self) -> bool:
-        return self._planner is not None and self._planner.is_alive()
+    def _close_whole_model(self, plan: Plan) -> None:
+        """Free the whole model's copy of the weights, if neither this plan nor the latest frames use it."""
+        if plan.agent_indices and not plan.pipelined and self._distributed_frames >= IDLE_FRAMES:
+            self._whole_model.close()
 
     def _entry_for(self, sizes: InputShapes) -> _SizeEntry:
         if sizes not in self._entries:
@@ -175,7 +240,7 @@ class AdaptivePlanManager:
     def _review(self, entry: _SizeEntry) -> None:
         """Start the planner's thread if the frame that just ended gives a reason to."""
         context, history = self._context, entry.history
-        busy = self._planning or self._first_plan_lock.locked()
+        busy = self._planner.busy or self._first_plan_lock.locked()
         if self._closed or context.fleet.closed or busy or not context.policy.replans:
             return
         cluster, was_disabled = self._observe_cluster(), history.disabled
@@ -186,11 +251,33 @@ class AdaptivePlanManager:
                 "frames take %.0f ms with the agents and %.0f ms without; the gateway works alone for now", *times
             )
         if reason is not None:
-            # It is not a daemon, because ONNX Runtime aborts if the interpreter shuts down around a call.
-            self._planner = threading.Thread(
-                target=self._replan, args=(entry, cluster, reason), name="fcdcc-planner", daemon=False
-            )
-            self._planner.start()
+            self._planner.start(partial(self._replan, entry, cluster, reason))
+
+    def _first_plan(self, entry: _SizeEntry, feed: Mapping[str, Any]) -> None:
+        """Time the model unless the cache has its time, and plan. A feed that does not suit leaves no entry."""
+        context, sizes = self._context, dict(entry.sizes)
+        try:
+            alone = (cache := self._plan_cache(entry)) and cache.alone()
+            if not alone and self._model.nodes:
+                doing(f"timing {self._model.name}")
+                with frame_memory(frame_bytes(self._model, sizes), sizes):
+                    alone = time_graph(self._whole_model, feed, context.clock, context.turns)
+        except InputError:  # The frame itself will give this error to the caller.
+            with self._lock:
+                self._entries.pop(entry.sizes, None)
+            return
+        with self._lock:
+            self._planned = True
+            entry.history.alone = min([alone or 0.0, *entry.history.recent])
+            cluster = self._observe_cluster()
+        self._replan(entry, cluster, ReplanReason.FIRST_PLAN)
+
+    def _first_plan_later(self, entry: _SizeEntry, feed: Mapping[str, Any]) -> None:
+        self._context.turns.wait_for_lull()
+        self._context.fleet.wait_for_agents()
+        if not (self._closed or self._context.fleet.closed):
+            self._first_plan(entry, feed)
+            _log_ready(entry.program)
 
     def _replan(self, entry: _SizeEntry, cluster: ClusterSnapshot, reason: ReplanReason) -> None:
         """Measure, plan and deploy, and then give the entry its new program."""
@@ -220,6 +307,7 @@ class AdaptivePlanManager:
                 history.switch_to(alternative)
             self._deployed.update([program] if program else [])
             self._withdraw_unused()
+        memory.give_back()
 
     def _ranked_plans(self, entry: _SizeEntry, costs: Costs) -> list[Plan]:
         """Return the plans for these costs. They are the entry's own list if nothing would change."""
@@ -228,11 +316,29 @@ class AdaptivePlanManager:
         if self._closed or self._context.fleet.closed or (current and costs == history.costs):
             return history.ranked
         shapes = self._model.shapes(dict(entry.sizes))
-        ranked = ranked_plans(self._model, shapes, self._context.options, costs, history.alone)
+        # Stalls pass, so a plan that avoids an unsteady agent is not worth keeping.
+        cache = None if any(agent.stall_rate for agent in costs.agents.values()) else self._plan_cache(entry)
+        if ranked := cache and cache.plans(costs):
+            log.debug("the plans came from the cache")
+        else:
+            doing("planning")
+            ranked = ranked_plans(self._model, shapes, self._context.options, costs, history.alone)
+            if cache and not (current and costs.absent):  # An agent that has just left will likely be back.
+                cache.write(ranked, costs, history.alone)
         return history.ranked if current and not current.agent_indices and not ranked[0].agent_indices else ranked
+
+    def _plan_cache(self, entry: _SizeEntry) -> PlanCache | None:
+        if (measurements := self._profiler.cache_key()) is None:
+            return None
+        return PlanCache(self._model, self._model.shapes(dict(entry.sizes)), self._context.options, measurements)
 
     def _deployed_program(self, entry: _SizeEntry, plan: Plan) -> Program:
         log.info("%s", plan.summary())
+        doing("building the subgraphs")
+        self._close_whole_model(plan)
+        need = copied_bytes(self._model) if plan.agent_indices and not plan.pipelined else 0
+        if message := memory.budget.shortage(need, "the plan", "use a smaller model"):
+            raise ModelError(message)
         program = Program(self._model, self._model.shapes(dict(entry.sizes)), plan, self._context, self._whole_model)
         try:
             program.deploy()
@@ -245,6 +351,11 @@ class AdaptivePlanManager:
         for program in self._deployed - {entry.program for entry in self._entries.values()} - self._leased.keys():
             self._deployed.remove(program)
             program.withdraw()
+
+
+def _log_ready(program: Program | None) -> None:
+    if program and program.agent_indices:
+        log.info("frames now run on %d agents", len(program.agent_indices))
 
 
 def _with_memory_fraction(costs: Costs, fraction: float) -> Costs:

@@ -32,6 +32,7 @@ from edge_master.planning.plan import (
     planned_form,
     title,
 )
+from edge_master.progress import doing
 
 log = logging.getLogger(__name__)
 
@@ -96,6 +97,7 @@ class Program:
         they have had as long again as the others took.
         """
         fleet, clock = self._context.fleet, self._context.clock
+        doing("deploying")
         fleet.deploy(self, {index: list(graphs.values()) for index, graphs in self._graphs.items()})
         started = reported_at = clock.now()
         deadline = reported_left = math.inf

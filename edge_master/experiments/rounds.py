@@ -120,7 +120,7 @@ class LayerRun:
 def one_node(layer: Layer, dtype: str, clock: Clock) -> Timed:
     """Time the whole layer on the gateway, uncut."""
     x, weight = layer.operands(dtype)
-    return _alone(share_graph(weight, layer.window, dense=False, wire="f32", named=False), x, clock)
+    return _alone(share_graph(weight, layer.window, dense=False, wire="f32"), x, clock)
 
 
 def _alone(subgraph: Subgraph, x: Array, clock: Clock) -> Timed:

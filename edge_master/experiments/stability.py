@@ -93,7 +93,7 @@ def _errors(layer: Layer, code: Code, dtype: str, sets: Sequence[Survivors]) -> 
     tasks = codec.start(x)
 
     def convolve(inputs: Sequence[Array], filters: Array, window: Window) -> list[Array]:
-        graph = share_graph(filters, window, dense=False, wire="f32", named=False)
+        graph = share_graph(filters, window, dense=False, wire="f32")
         return LocalGraph(lambda: graph, Clock()).run(inputs)
 
     @cache

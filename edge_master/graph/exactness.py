@@ -88,7 +88,7 @@ def is_exact_elsewhere(model: Model, index: int, shapes: Mapping[str, Shape], th
         return False
 
     def trial() -> int:
-        graph, arrays = cut(model, [index], named=False), _noise(model, index, shapes)
+        graph, arrays = cut(model, [index]), _noise(model, index, shapes)
         return np.array_equal(_opened(graph, threads)(arrays), _opened(graph, 1)(arrays))
 
     return bool(_remembered(model, index, shapes, ("whole", threads), trial))
@@ -105,13 +105,13 @@ def _try_bands(model: Model, index: int, shapes: Mapping[str, Shape], window: Ro
     # Dequantised filters may be all zeros, and any order of summing would then seem right.
     weights = {name: _random(model.weights[name].shape) for name in node.input if name in model.weights}
     model, index = replace(model, nodes=(node,), weights=weights, outputs=(model.values[node.output[0]],)), 0
-    whole = _opened(graph := cut(model, [index], named=False), 1)([x])
+    whole = _opened(graph := cut(model, [index]), 1)([x])
     if threads > 1 and not np.array_equal(_opened(graph, threads)([x]), whole):
         return None
     builder = model.builder()
     append_banded(builder, model, index, shapes, node.input)
     sides = ([model.values[names[0]].declare()] for names in (node.input, node.output))
-    band = _opened(assemble(builder, builder.graph("band", *sides), model, named=False), 1)
+    band = _opened(assemble(builder, builder.graph("band", *sides), model), 1)
     height, padding = whole.shape[2], window.span + window.stride
     padded = np.pad(x, [(0, 0), (0, 0), (window.pad, padding), (0, 0)])
 
@@ -132,7 +132,7 @@ def _ignores_position(node_bytes: bytes, opset: int) -> bool:
     constants = [builder.constant([value], np.float32) for value in statistics]
     builder.add(node.op_type, "x", *constants, output="y", domain=node.domain, **settings)
     x, y = (helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, 1, None]) for name in "xy")
-    run = _opened(assemble(builder, builder.graph("curve", [x], [y]), named=False), 1)
+    run = _opened(assemble(builder, builder.graph("curve", [x], [y])), 1)
     values = np.random.default_rng(0).standard_normal((128, 1, 1, 3), np.float32) * 3
     return run([values.reshape(1, 1, -1)]).tobytes() == np.stack([run([few]) for few in values]).tobytes()
 

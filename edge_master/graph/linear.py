@@ -9,6 +9,7 @@ import numpy as np
 import onnx
 
 from edge_master.coding.types import Array, Shape, Window
+from edge_master.graph.mapping import drop_pages
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import attribute, is_standard, optional_input
 
@@ -150,7 +151,9 @@ def _layer(model: Model, index: int) -> Linear | Uncodable:
     if bias is not None and bias.shape != weight.shape[:1]:
         return Uncodable(Obstacle.MISMATCHED_BIAS)
     # Mixing would spread one bad value over every filter. Two reductions need no array the size of the weights.
-    if not (np.isfinite(weight.min()) and np.isfinite(weight.max())):
+    finite = np.isfinite(weight.min()) and np.isfinite(weight.max())
+    drop_pages(weight)
+    if not finite:
         return Uncodable(Obstacle.NON_FINITE_WEIGHTS)
     window = Window() if dense else _window(node, weight.shape)
     name = node.name or node.output[0]

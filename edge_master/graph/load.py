@@ -7,14 +7,18 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 from onnx import helper
 
 from edge_agent.engine import open_session, session_options
+from edge_agent.inspection import RefusalError
+from edge_master.coding.types import Array
 from edge_master.errors import ModelError, one_line
 from edge_master.graph.analysis import analysis_session, shape_equivalent, untyped
 from edge_master.graph.builder import GraphBuilder
+from edge_master.graph.mapping import file_bytes
 from edge_master.graph.model import Metadata, Model, ValueSpec
 from edge_master.graph.nodes import nested, results
 from edge_master.graph.normalise import (
@@ -27,7 +31,10 @@ from edge_master.graph.normalise import (
     lift_constants,
     prune,
 )
+from edge_master.graph.parsing import parse_model
 from edge_master.graph.tensors import embed, held_tensors, stated_bytes, to_array
+from edge_master.graph.weight_store import stored
+from edge_master.progress import doing
 
 GIB = 1 << 30
 MODEL_BYTES = 2 * GIB  # of the file, and of all weights wherever they are kept
@@ -44,6 +51,7 @@ def load_model(source: str | os.PathLike[str] | bytes) -> Model:
     """
     origin = source if isinstance(source, bytes) else Path(source)
     label, name = ("the model", "model") if isinstance(origin, bytes) else (str(origin), origin.stem)
+    doing(f"loading {name}")
     try:
         raw, meta = _read(origin)
         return _normalise(name, raw, meta)
@@ -70,9 +78,9 @@ def rebuilt(model: Model, builder: GraphBuilder, declared: onnx.GraphProto) -> M
 
 
 def _read(origin: Path | bytes) -> tuple[RawGraph, Metadata]:
-    """Parse the file. Nothing returned refers to the parsed message, which holds a second copy of the weights."""
+    """Parse the file. Nothing returned refers to the parsed message, which may hold a copy of some weights."""
     folder = origin.parent if isinstance(origin, Path) else None
-    proto = _parse(origin)
+    proto, left_out = _parse(origin)
     graph = proto.graph
     _check_versions(proto)
     if len(graph.node) > MODEL_NODES:
@@ -96,7 +104,8 @@ def _read(origin: Path | bytes) -> tuple[RawGraph, Metadata]:
         functions=proto.functions,
         graph=declared,
     )
-    weights = {name: to_array(tensor, folder) for name, tensor in tensors.items()}
+    data = {tensor.name: left_out.get(position) for position, tensor in enumerate(graph.initializer)}
+    weights = {name: to_array(tensor, folder, data.get(name)) for name, tensor in tensors.items()}
     raw = lift_constants(inline_functions(RawGraph(header, list(graph.node), weights)))
     meta = Metadata(
         producer_name=proto.producer_name,
@@ -110,7 +119,7 @@ def _read(origin: Path | bytes) -> tuple[RawGraph, Metadata]:
     return replace(raw, nodes=_bare_copies(raw.nodes)), meta
 
 
-def _parse(origin: Path | bytes) -> onnx.ModelProto:
+def _parse(origin: Path | bytes) -> tuple[onnx.ModelProto, dict[int, Array]]:
     if isinstance(origin, Path):
         if origin.is_dir():
             raise ModelError("it is a folder; give the .onnx file")
@@ -120,15 +129,16 @@ def _parse(origin: Path | bytes) -> onnx.ModelProto:
     if not size:
         raise ModelError("it is empty; copy or export it again")
     _check_size(size)
+    data = np.frombuffer(origin, np.uint8) if isinstance(origin, bytes) else file_bytes(origin, 0, size)
     try:
-        proto = onnx.ModelProto.FromString(origin if isinstance(origin, bytes) else origin.read_bytes())
-    except DecodeError:
-        proto = onnx.ModelProto()
+        proto, left_out = parse_model(data)
+    except (DecodeError, RefusalError):
+        proto, left_out = onnx.ModelProto(), {}
     if not proto.ir_version or not proto.HasField("graph"):
         raise ModelError("it is not an ONNX model, or is cut short; copy it again or export it as ONNX")
     if not proto.graph.output:
         raise ModelError("it has no outputs; export it again")
-    return proto
+    return proto, left_out
 
 
 def _check_size(size: int) -> None:
@@ -189,6 +199,7 @@ def _normalise(name: str, raw: RawGraph, meta: Metadata, *, lowered: bool = Fals
     ]
     _check_size(sum(map(_known_bytes, constants)))
     raw = fold_dequantised_weights(raw) if lowered else fold_batch_norms(fold_constants(raw, values))
+    raw = replace(raw, weights={name: stored(array) for name, array in raw.weights.items()})
 
     # What users see of the outputs is a blend of what the file declares and what ONNX Runtime infers.
     session = analysis_session(

@@ -20,6 +20,7 @@ import onnx
 import onnxruntime as ort
 
 from edge_agent.engine import open_session, session_options
+from edge_master.disk import OTHER_TEMP, temp_root, writing
 from edge_master.errors import one_line
 from edge_master.graph.builder import edited
 from edge_master.graph.layouts import BLOCKED_DOMAIN, TO_CHANNELS_FIRST, TO_CHANNELS_LAST
@@ -58,8 +59,8 @@ def _lower(model: Model) -> Model | None:
 
 
 def _optimised(model: Model, level: ort.GraphOptimizationLevel) -> onnx.ModelProto:
-    graph = cut(model, range(len(model.nodes)), named=False, sized=True)
-    with tempfile.TemporaryDirectory(prefix="fcdcc-") as folder:
+    graph = cut(model, range(len(model.nodes)), sized=True)
+    with writing(temp_root(), OTHER_TEMP), tempfile.TemporaryDirectory(prefix="fcdcc-") as folder:
         options = session_options(1)
         options.graph_optimization_level = level
         options.optimized_model_filepath = str(path := Path(folder, "lowered.onnx"))

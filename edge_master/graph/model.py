@@ -3,7 +3,6 @@
 import hashlib
 import math
 import re
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -22,6 +21,7 @@ from edge_master.graph.builder import GraphBuilder
 from edge_master.graph.index import GraphIndex
 from edge_master.graph.layouts import Layout, find_layouts
 from edge_master.graph.nodes import attribute, is_standard, nested, results, standard_opset
+from edge_master.graph.weight_store import blob_hash
 
 NOMINAL_SIDE = 224
 CACHED_SHAPES = 32
@@ -100,11 +100,11 @@ class Model:
 
     @cached_property
     def digest(self) -> str:
-        """The model's key in caches. Weights enter by their CRC, which is far faster than SHA-256 on a small board."""
+        """The model's key in caches."""
         graph = onnx.GraphProto(node=self.nodes, input=self.header.graph.input, output=self.header.graph.output)
         digest = hashlib.sha256(with_graph(self.header, graph))
         for name, array in sorted(self.weights.items()):
-            content = array.tolist() if array.dtype.hasobject else zlib.crc32(array.reshape(-1).view(np.uint8).data)
+            content = array.tolist() if array.dtype.hasobject else blob_hash(array)
             digest.update(repr((name, array.dtype.name, array.shape, content)).encode())
         return digest.hexdigest()
 
@@ -121,6 +121,14 @@ class Model:
         """Whether some of its activations are rounded to a fixed grid, as static quantisation has them."""
         rounding = (index for index, node in enumerate(self.nodes) if node.op_type in ("QuantizeLinear", "QLinearConv"))
         return any(map(self.reads, rounding))
+
+    @cached_property
+    def weight_bytes(self) -> int:
+        return sum(array.nbytes for array in self.weights.values())
+
+    @property
+    def has_fixed_size(self) -> bool:
+        return all(spec.shape and all(isinstance(size, int) for size in spec.shape) for spec in self.inputs)
 
     def builder(self) -> GraphBuilder:
         """Return an empty builder in the model's opsets, whose fresh names avoid all of the model's."""

@@ -17,6 +17,7 @@ from edge_master.coding.types import Array
 from edge_master.graph.analysis import analysis_session, untyped
 from edge_master.graph.builder import GraphBuilder, edited
 from edge_master.graph.index import GraphIndex
+from edge_master.graph.mapping import drop_pages
 from edge_master.graph.model import ValueSpec, is_native
 from edge_master.graph.nodes import (
     STANDARD_DOMAINS,
@@ -29,6 +30,7 @@ from edge_master.graph.nodes import (
     results,
 )
 from edge_master.graph.tensors import to_array
+from edge_master.graph.weight_store import stored
 
 RANDOM = frozenset(
     {"Dropout", "Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
@@ -122,7 +124,7 @@ def _fold(raw: RawGraph, folded: list[onnx.NodeProto]) -> RawGraph:
     wanted = sorted(made & {name for node in rest for name in needs(node)}.union(raw.outputs))
     sources = {name: raw.weights[name] for node in folded for name in needs(node) if name in raw.weights}
     session = analysis_session(raw.header, folded, sources, [], untyped(wanted), fold=False)
-    arrays = session.run(wanted, {value.name: sources[value.name] for value in session.get_inputs()})
+    arrays = session.run(wanted, {arg.name: np.require(sources[arg.name], None, "A") for arg in session.get_inputs()})
     return prune(replace(raw, nodes=rest, weights=raw.weights | dict(zip(wanted, arrays, strict=True))))
 
 
@@ -144,7 +146,8 @@ def fold_batch_norms(raw: RawGraph) -> RawGraph:
         if not _can_merge(layer, norm, weights):
             continue
         parts = zip(("weight", "bias"), _merged_weights(layer, norm, weights), strict=True)
-        names = [builder.constant(array, stem=f"{norm.output[0]}/{part}") for part, array in parts]
+        names = [builder.constant(stored(array), stem=f"{norm.output[0]}/{part}") for part, array in parts]
+        drop_pages(weights[layer.input[1]])
         nodes[source] = edited(layer, inputs=[layer.input[0], *names], outputs=norm.output[:1], beta=None)
         merged_into[position] = source
         del nodes[position]

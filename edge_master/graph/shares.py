@@ -12,12 +12,12 @@ from edge_master.graph.wire import with_i16
 _HEADER = new_header(opset=21)
 
 
-def share_graph(filters: Array, window: Window, *, dense: bool, wire: Wire, named: bool = True) -> Subgraph:
+def share_graph(filters: Array, window: Window, *, dense: bool, wire: Wire) -> Subgraph:
     """Return the graph that convolves (batch, channels, height, width) with the filters, and adds no bias.
 
     It works in the filters' dtype, for any batch and size; a dense layer's height and width are 1. With i16, which
     needs float32 filters, the input and the output are each a pair (int16, scales). The bytes depend on the arguments
-    alone, so equal filters give one graph, whatever the agent or layer. `named` is as for `assemble`.
+    alone, so equal filters give one graph, whatever the agent or layer.
     """
     builder = GraphBuilder(_HEADER)
     element = helper.np_dtype_to_tensor_dtype(filters.dtype)
@@ -30,7 +30,7 @@ def share_graph(filters: Array, window: Window, *, dense: bool, wire: Wire, name
     x_shape = ["batch", filters.shape[1] * window.groups, *((1, 1) if dense else ("height", "width"))]
     y_shape = ["batch", filters.shape[0], *((1, 1) if dense else ("y_height", "y_width"))]
     x, y = helper.make_tensor_value_info("x", element, x_shape), helper.make_tensor_value_info("y", element, y_shape)
-    share = assemble(builder, builder.graph("share", [x], [y]), named=named)
+    share = assemble(builder, builder.graph("share", [x], [y]))
     return with_i16(share, ["x"], ["y"]) if wire == "i16" else share
 
 

@@ -6,9 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from weakref import WeakKeyDictionary
 
-import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
@@ -16,18 +14,15 @@ from edge_agent.engine import LOWERED
 from edge_master.coding.types import Array
 from edge_master.graph.analysis import INLINE_BYTES, with_graph
 from edge_master.graph.builder import GraphBuilder
+from edge_master.graph.mapping import in_chunks
 from edge_master.graph.model import Model, is_native
 from edge_master.graph.nodes import needs
-
-_HASHES: WeakKeyDictionary[Model, dict[str, str]] = WeakKeyDictionary()
+from edge_master.graph.weight_store import blob_hash, stored
 
 
 @dataclass(frozen=True, eq=False)
 class Subgraph:
-    """A serialised ONNX model, and its external data as `blobs` by location.
-
-    In a subgraph that is meant for an agent, a blob's location is the SHA-256 of its bytes.
-    """
+    """A serialised ONNX model, and its external data as `blobs` by location, which is the SHA-256 of their bytes."""
 
     onnx: bytes = field(repr=False)
     blobs: Mapping[str, Array] = field(repr=False)
@@ -35,14 +30,11 @@ class Subgraph:
     outputs: tuple[str, ...]
     weight_bytes: int  # of every weight, inline or not
     lowered: bool = False
+    rounds: bool = False  # It is part of a model with quantisers, so every bit of its results counts.
 
     @cached_property
     def digest(self) -> str:
         return hashlib.sha256(self.onnx).hexdigest()
-
-
-def blob_hash(array: Array) -> str:
-    return hashlib.sha256(_raw(array)).hexdigest()
 
 
 def add_external(graph: onnx.GraphProto, name: str, like: Array, location: str, offset: int = 0) -> None:
@@ -53,13 +45,10 @@ def add_external(graph: onnx.GraphProto, name: str, like: Array, location: str, 
         tensor.external_data.add(key=key, value=value)
 
 
-def assemble(
-    builder: GraphBuilder, graph: onnx.GraphProto, model: Model | None = None, *, named: bool = True
-) -> Subgraph:
+def assemble(builder: GraphBuilder, graph: onnx.GraphProto, model: Model | None = None) -> Subgraph:
     """Add the builder's constants to its graph, with those weights of `model` that its nodes read.
 
-    Small weights go inline and large ones become blobs. With `named`, a blob's location is its SHA-256, as agents
-    require. Without it nothing is hashed: the subgraph is for the gateway alone, and its digest omits the blobs.
+    Small weights go inline and large ones become blobs.
     """
     shared, lowered = (model.weights, model.lowered) if model else ({}, False)
     if lowered:
@@ -71,11 +60,8 @@ def assemble(
         if array.nbytes <= INLINE_BYTES or array.dtype.hasobject or not is_native(array.dtype):
             graph.initializer.append(numpy_helper.from_array(array, name))
             continue
-        if not named:
-            location = f"weight{len(blobs)}"
-        else:
-            location = _weight_hash(model, name) if model and name in shared else blob_hash(array)
-        blobs[location] = array
+        blob = stored(array)
+        blobs[location := blob_hash(blob)] = blob
         add_external(graph, name, array, location)
     return Subgraph(
         onnx=with_graph(builder.header, graph),
@@ -84,14 +70,15 @@ def assemble(
         outputs=tuple(value.name for value in graph.output),
         weight_bytes=sum(array.nbytes for array in weights.values()),
         lowered=lowered,
+        rounds=lowered or bool(model and model.index.before_rounding),
     )
 
 
-def cut(model: Model, indices: Sequence[int], *, named: bool = True, sized: bool = False) -> Subgraph:
+def cut(model: Model, indices: Sequence[int], *, sized: bool = False) -> Subgraph:
     """Return the subgraph of these nodes. Its outputs are the values that other nodes read or the model returns.
 
-    `named` is as for `assemble`. With `sized`, inputs keep the sizes that the model fixes. Such a graph cannot take a
-    tile, but ONNX Runtime can fuse more of its residual sums, as it does in the whole model.
+    With `sized`, inputs keep the sizes that the model fixes. Such a graph cannot take a tile, but ONNX Runtime can fuse
+    more of its residual sums, as it does in the whole model.
     """
     builder = model.builder()
     builder.append(*(model.nodes[index] for index in sorted(set(indices))))
@@ -99,24 +86,14 @@ def cut(model: Model, indices: Sequence[int], *, named: bool = True, sized: bool
     specs = (model.values[name] for name in read if name not in model.weights)
     inputs = [spec.declare(spec.shape if sized and spec.shape else None) for spec in specs]
     outputs = [model.values[name].declare() for name in passed_on]
-    return assemble(builder, builder.graph("cut", inputs, outputs), model, named=named)
+    return assemble(builder, builder.graph("cut", inputs, outputs), model)
 
 
 def save(subgraph: Subgraph, path: str | os.PathLike[str]) -> None:
-    """Write the graph and, beside it, its blobs. Graphs saved in one folder must be `named`, or their blobs clash."""
+    """Write the graph and, beside it, its blobs."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     for location, array in subgraph.blobs.items():
-        (target.parent / location).write_bytes(_raw(array))
+        with (target.parent / location).open("wb") as file:
+            file.writelines(chunk.data for chunk in in_chunks(array))
     target.write_bytes(subgraph.onnx)
-
-
-def _weight_hash(model: Model, name: str) -> str:
-    hashes = _HASHES.setdefault(model, {})
-    if name not in hashes:
-        hashes[name] = blob_hash(model.weights[name])
-    return hashes[name]
-
-
-def _raw(array: Array) -> memoryview:
-    return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data

@@ -11,7 +11,9 @@ from onnx import helper, numpy_helper
 
 from edge_master.coding.types import Array
 from edge_master.errors import ModelError
+from edge_master.graph.mapping import file_bytes
 from edge_master.graph.nodes import bodies, nested
+from edge_master.graph.weight_store import MAPPED_BYTES
 
 
 def stated_bytes(tensor: onnx.TensorProto | onnx.SparseTensorProto) -> int:
@@ -20,13 +22,21 @@ def stated_bytes(tensor: onnx.TensorProto | onnx.SparseTensorProto) -> int:
     return abs(math.prod(tensor.dims)) * helper.tensor_dtype_to_np_dtype(element).itemsize
 
 
-def to_array(tensor: onnx.TensorProto | onnx.SparseTensorProto, folder: Path | None) -> Array:
-    """Return the tensor as a dense array. `folder` holds the external data; a model given as bytes has none."""
+def to_array(tensor: onnx.TensorProto | onnx.SparseTensorProto, folder: Path | None, raw: Array | None = None) -> Array:
+    """Return the tensor as a dense array, which may be a view of a file.
+
+    `folder` holds the external data; a model given as bytes has none. `raw` is raw data that was left out in parsing.
+    """
     if isinstance(tensor, onnx.TensorProto):
-        if tensor.data_location != onnx.TensorProto.EXTERNAL:
+        if tensor.data_location == onnx.TensorProto.EXTERNAL:
+            raw = _read_external(tensor, folder)
+        if raw is None:
             return numpy_helper.to_array(tensor)
+        dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
+        if dtype.isbuiltin == 1 and not dtype.hasobject:
+            return raw.view(dtype.newbyteorder("<")).reshape(tensor.dims).astype(dtype, copy=False).view(dtype)
         # A message's memory is freed only with its root, so the data passes through a message of its own.
-        own = onnx.TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=_read_external(tensor, folder))
+        own = onnx.TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=raw.tobytes())
         return numpy_helper.to_array(own)
     values, indices = to_array(tensor.values, folder), to_array(tensor.indices, folder)
     dense = np.zeros(tuple(tensor.dims), values.dtype)
@@ -48,12 +58,12 @@ def held_tensors(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.TensorProto]:
 def embed(tensor: onnx.TensorProto, folder: Path | None) -> None:
     """Move a tensor's external data, if it has any, into the tensor."""
     if tensor.data_location == onnx.TensorProto.EXTERNAL:
-        tensor.raw_data = _read_external(tensor, folder)
+        tensor.raw_data = _read_external(tensor, folder).tobytes()
         tensor.ClearField("data_location")
         tensor.ClearField("external_data")
 
 
-def _read_external(tensor: onnx.TensorProto, folder: Path | None) -> bytes:
+def _read_external(tensor: onnx.TensorProto, folder: Path | None) -> Array:
     # The onnx package's own reader refuses links, and Hugging Face's cache is made of them.
     entries = {entry.key: entry.value for entry in tensor.external_data}
     location = entries.get("location", "")
@@ -68,6 +78,6 @@ def _read_external(tensor: onnx.TensorProto, folder: Path | None) -> bytes:
     size = path.stat().st_size
     if offset + length > size:
         raise ModelError(f"its weights file {path} is cut short ({size} bytes of {offset + length}); copy it again")
-    with path.open("rb") as file:
-        file.seek(offset)
-        return file.read(length)
+    if length < MAPPED_BYTES:
+        return np.fromfile(path, np.uint8, length, offset=offset)
+    return file_bytes(path, offset, length)

@@ -40,12 +40,11 @@ def tile_graph(
     tile: Iterable[int],
     *,
     wire: Wire = "f32",
-    named: bool = True,
 ) -> Tile:
     """Build the subgraph that computes one tile of the stretch nodes[first..last].
 
-    `tile` is top, bottom, left and right in the output of nodes[last], and `named` is as for `assemble`. The graph
-    states no size or position, so tiles that meet the same borders usually have the same bytes.
+    `tile` is top, bottom, left and right in the output of nodes[last]. The graph states no size or position, so tiles
+    that meet the same borders usually have the same bytes.
     """
     region, output = Region(*map(int, tile)), model.nodes[last].output[0]
     count = last - first + 1
@@ -64,7 +63,7 @@ def tile_graph(
         assert layer is not None
         rewriter.add(model.nodes[stretch.first], layer, stretch.made)
     graph = rewriter.graph(inputs, rewriter.crop(output, region))
-    subgraph = assemble(rewriter.builder, graph, model, named=named)
+    subgraph = assemble(rewriter.builder, graph, model)
     rounded = frozenset(name for name in (*inputs, output) if wire_for(model, name, wire) == "i16")
     if rounded:
         subgraph = with_i16(subgraph, rounded, subgraph.outputs if output in rounded else ())

@@ -60,8 +60,6 @@ class Pipeline:
         """Run many frames at once for throughput. For latency, run one while the next is prepared."""
         captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
         session = self.runner.session
-        if live:
-            yield from self._until_planned(captures)
         if session.options.objective == "throughput":
             # A live frame would grow old in an agent's queue, or waiting for another camera's result.
             concurrency = session.devices if live else session.concurrency
@@ -69,26 +67,6 @@ class Pipeline:
         else:
             for prepared in prefetch(map(self._prepare, captures), just_in_time=live):
                 yield self._run(self._newest(prepared))
-
-    def _until_planned(self, captures: Iterator[Capture]) -> Iterator[FrameResult]:
-        """Yield results up to the first frame that the model accepts, making the plan before that frame runs.
-
-        A model that takes any size is planned at its first frame. Planning takes seconds, so the frame is then
-        exchanged for a newer one.
-        """
-        for capture in captures:
-            prepared = self._prepare(capture)
-            if prepared.frame is None:
-                yield prepared
-                continue
-            try:
-                with self.work.busy():
-                    self.runner.session.prepare(prepared.frame.feed)
-            except InputError as error:
-                yield replace(prepared, error=str(error))
-                continue
-            yield self._run(self._newest(prepared))
-            return
 
     def _prepare(self, capture: Capture) -> FrameResult:
         """Decode the capture, and turn it into the model's input tensors."""

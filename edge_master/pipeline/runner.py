@@ -33,6 +33,7 @@ class Runner:
     `first` is the form that `session` runs, which is ready when the constructor returns. If `preferred` is another,
     `first` must be the plain one. It then serves until the preferred form has been deployed in the background, which
     starts at the first answer that is asked for. Either form is reduced to what the model and the options allow.
+    `background` is as for `Session`.
     """
 
     def __init__(
@@ -44,9 +45,11 @@ class Runner:
         first: ModelForm = PLAIN,
         preferred: ModelForm | None = None,
         memory_fraction: Callable[[], float] = lambda: 1.0,
+        *,
+        background: bool = False,
     ) -> None:
         self._model, self._processor, self._cluster, self._options = model, processor, cluster, options
-        self._memory_fraction = memory_fraction
+        self._memory_fraction, self._background = memory_fraction, background
         self._first, self._preferred = (self._possible(form) for form in (first, preferred or first))
         self._lock = threading.Lock()
         self._sessions: dict[ModelForm, Future[Session]] = {self._first: Future()}
@@ -103,10 +106,14 @@ class Runner:
 
     def _make(self, form: ModelForm, future: Future[Session]) -> None:
         try:
+            if self._background:  # One plan is made at a time, and after the frame that asked for it.
+                self._cluster.turns.wait_for_lull()
+                self.session.wait_for_plan()
             with ExitStack() as undo:
                 session = undo.enter_context(self._open(form))
                 if self._processor and (sample := self._processor.sample(form)):
                     session.prepare(sample.feed)
+                session.wait_for_plan()
                 undo.pop_all()
             future.set_result(session)
         except Exception as error:  # Whatever went wrong, the first session can still run frames.
@@ -124,4 +131,5 @@ class Runner:
             self._options,
             memory_fraction=lambda: self._memory_fraction() / len(self._sessions),
             handling=handling,
+            background=self._background,
         )

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 from edge_master.coding.types import Shape
+from edge_master.graph.activations import activation_bytes
 from edge_master.graph.model import Model
 from edge_master.planning.costs import Costs, Speed, workload
 from edge_master.planning.options import Options
@@ -46,7 +47,7 @@ def advice(model: Model, shapes: Mapping[str, Shape], options: Options, costs: C
     kept, why_kept = _undistributable(model, shapes, options, costs)
     whole_frames = options.objective == "throughput" and options.plan == "auto" and not options.verify
     hopeless = kept * LEAST_GAIN >= 1 and not whole_frames
-    limits = [] if hopeless else list(_cluster_limits(model, options, costs))
+    limits = [] if hopeless else list(_cluster_limits(model, shapes, options, costs))
     gains = {limit: speedup(limit.lift(costs)) for limit in limits if limit.cure or not plan.agent_indices}
     lines = []
     if not plan.agent_indices:
@@ -85,7 +86,7 @@ def _undistributable(model: Model, shapes: Mapping[str, Shape], options: Options
     return kept, f"{kept:.0%} of this model's time must stay on the gateway (above all, {chief})"
 
 
-def _cluster_limits(model: Model, options: Options, costs: Costs) -> Iterator[_Limit]:
+def _cluster_limits(model: Model, shapes: Mapping[str, Shape], options: Options, costs: Costs) -> Iterator[_Limit]:
     """Yield each way in which this cluster falls short of equal devices with room to spare on a gigabit switch."""
     agents, gateway = costs.agents, costs.gateway
     if options.cuts_rows and (unlinked := len(agents.keys() - costs.linked)):
@@ -101,11 +102,17 @@ def _cluster_limits(model: Model, options: Options, costs: Costs) -> Iterator[_L
             lambda each: replace(each, agents={i: replace(a, runs_quantised=True) for i, a in each.agents.items()}),
             "Upgrading the agents",
         )
-    weights, memory = sum(array.nbytes for array in model.weights.values()), min(a.memory for a in agents.values())
+    weights, memory = model.weight_bytes, min(a.memory for a in agents.values())
     if TILE_HOLDERS * weights > WEIGHTS_FRACTION * memory:
         yield _Limit(
             f"an agent's memory budget of {memory / 1e6:.3g} MB is too small for its part of "
             f"{weights / 1e6:.3g} MB of weights",
+            partial(_with_agents, memory=int(_ENDLESS)),
+            "More memory on the agents",
+        )
+    elif (tensors := activation_bytes(model, shapes)) > (work := min(agent.work for agent in agents.values())):
+        yield _Limit(
+            f"an agent has room for {work / 1e6:.3g} MB of tensors, too little for its part of {tensors / 1e6:.3g} MB",
             partial(_with_agents, memory=int(_ENDLESS)),
             "More memory on the agents",
         )
@@ -152,6 +159,7 @@ def _with_agents(costs: Costs, *, memory: int = 0, link: float = 0, speed: Speed
         index: replace(
             agent,
             memory=max(agent.memory, memory),
+            work=max(agent.work, memory),
             link=max(agent.link, link),
             speed=speed if speed and speed.macs > agent.speed.macs else agent.speed,
         )

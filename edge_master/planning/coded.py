@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge_agent import limits
 from edge_master.coding.codes import make_code, needed_for
 from edge_master.coding.geometry import LayerPartition, output_shape, partition_layer
 from edge_master.coding.types import Remainder, Shape
@@ -47,6 +48,8 @@ def coded_candidates(
             ranked = team if split.groups == 1 else sorted(team)
             agent_indices = tuple(agent for _, agent in sorted(zip(code.order, ranked, strict=True)))
             step = CodedStep(layer.nodes, "", layer, code, cut_axis(height, width), options.wire, agent_indices)
+            if not _fits(step, shape, costs):
+                continue
             times = _round_times(step, shape, options.verify, costs, load)
             yield _candidate(step, shape, times, costs)
             # The gateway would only wait, so it can take a part: the agents then have less each, and as many spare.
@@ -107,6 +110,15 @@ def _share_sizes(step: CodedStep, partition: LayerPartition) -> tuple[int, int, 
     sent = code.slabs_each * math.prod(partition.slab_shape)
     returned = code.slabs_each * code.groups_each * math.prod(partition.block_shape)
     return sent, returned, code.groups_each * partition.block_shape[1] * step.layer.weight[0].nbytes
+
+
+def _fits(step: CodedStep, shape: Shape, costs: Costs) -> bool:
+    """Return whether every agent has room for a share and its result, each as it travels and as it is computed."""
+    sent, returned, filters = _share_sizes(step, _partition(step, shape))
+    size, agents = WIRE_BYTES[step.wire], (costs.agents[index] for index in step.agent_indices)
+    return max(sent, returned) * size < limits.MESSAGE_BYTES and all(
+        (sent + returned) * (4 + size) <= agent.work and agent.can_load(filters) for agent in agents
+    )
 
 
 def _round_times(step: CodedStep, shape: Shape, verify: bool, costs: Costs, load: Workload) -> _RoundTimes:

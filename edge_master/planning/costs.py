@@ -1,10 +1,12 @@
 """A cluster's measured speeds, and a model's workload, from which the planner predicts times."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from edge_agent import limits
 from edge_master.coding.types import Array, Shape, Wire
 from edge_master.graph.model import Model
 
@@ -34,6 +36,11 @@ class AgentCosts:
     stall_rate: float = 0.0  # the probability that it stalls in a round
     threads: int = 1
     runs_quantised: bool = True  # Agents of the first release lack the operators, and optimise every subgraph.
+    work: int = limits.WORK_BYTES  # bytes that the tensors of its running task may take
+
+    def can_load(self, weight_bytes: float) -> bool:
+        """Return whether it has room for the moment in which one subgraph is loaded."""
+        return limits.LOADING_PEAK * weight_bytes <= self.memory + self.work
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,11 @@ class Costs:
     absent: int = 0
     linked: frozenset[int] = frozenset()  # The agents that can run strips, and that all reach each other.
     handling: float = 0.0  # Seconds of the whole gateway for each frame outside the model: decoding, resizing and more.
+
+    @property
+    def key(self) -> str:
+        """A text that is equal for equal costs. `handling` is timed at each start, so only its presence counts."""
+        return json.dumps(asdict(replace(self, handling=bool(self.handling))), sort_keys=True, default=sorted)
 
     def among_quantised(self) -> "Costs":
         """Return the costs without the agents that cannot run a quantised model's operators."""

@@ -147,6 +147,11 @@ class Plan:
         """Whether every step on agents is coded, so that a stall costs it nothing."""
         return all(isinstance(step, LocalStep | CodedStep) for step in self.steps)
 
+    @property
+    def relays(self) -> bool:
+        """Whether layers' inputs and outputs pass through the gateway, as shares or as tiles."""
+        return any(isinstance(step, CodedStep | TiledStep) for step in self.steps)
+
     def summary(self) -> str:
         if not self.agent_indices:
             return "agents would not make this faster, so the gateway works alone; `edge-master plan` says why"

@@ -10,6 +10,7 @@ import numpy as np
 
 from edge_agent import limits
 from edge_master.coding.types import Shape
+from edge_master.graph.activations import activation_bytes
 from edge_master.graph.footprints import has_unreliable_shape
 from edge_master.graph.model import Model
 from edge_master.graph.specialise import specialise
@@ -28,6 +29,7 @@ BOUNDARY_PASSES = 4
 GATEWAY_RELIEF = 0.025  # The part of its band that the gateway gives up for each agent that it serves.
 FASTEST_WIFI = 50e6  # bytes/s. A faster link that seems half duplex is held back by the gateway's own processor.
 REDEAL_PRICE = 1.5  # A stall costs about this many more rounds: the part that is lost, the wait, and a smaller team.
+BAND_MARGIN = 1.5  # A band holds more than its part of the tensors: borders, and the inputs that it joins them to.
 SLOWEST_OF_EQUALS = 1.1  # Neighbours wait for each other's jitter at every exchange.
 
 
@@ -36,16 +38,23 @@ def strip_candidates(
 ) -> Iterator[Candidate]:
     """Yield the best strips on each of these teams, for each position at which they might end."""
     for stop in _stops(model, shapes, load) if teams else ():
-        staged = cut_into_stages(*specialise(model, shapes, stop), exact_threads(costs))
-        if staged is None:
+        if (staged := staged_model(model, shapes, stop, costs)) is None:
             continue
-        timer = _Timer(staged, costs, load.scale)
+        timer, tensors = _Timer(staged, costs, load.scale), activation_bytes(staged.model, staged.shapes)
         for team in teams:
             estimate, layout = min(map(timer.tune, _layouts(staged, team, costs)), key=lambda each: each[0].seconds)
             agents = [costs.agents[index] for index in team]
+            band = BAND_MARGIN * tensors * max(layout.sizes[1:]) / sum(layout.sizes)
+            if band > min(limits.BAND_BYTES, *(agent.work for agent in agents)):
+                continue
             risk = 1 + REDEAL_PRICE * (1 - math.prod(1 - agent.stall_rate for agent in agents))
             step = StripStep(range(stop), "", staged, layout, estimate)
             yield Candidate(step, estimate.seconds * risk, timer.weight_bytes / min(agent.memory for agent in agents))
+
+
+def staged_model(model: Model, shapes: Mapping[str, Shape], stop: int, costs: Costs) -> StagedModel | None:
+    """Return nodes[:stop] in stages, or None if none of them can run in strips."""
+    return cut_into_stages(*specialise(model, shapes, stop), exact_threads(costs))
 
 
 def exact_threads(costs: Costs) -> int | None:

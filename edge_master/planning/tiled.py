@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edge_agent import limits
 from edge_master.coding.types import Array, Shape, Wire
+from edge_master.graph.activations import OVERHEAD
 from edge_master.graph.model import Model
 from edge_master.graph.regions import Region, walk_back
 from edge_master.graph.tiles import wire_for
@@ -123,20 +125,25 @@ class Tiler:
         regions = np.array([tile for _, tiles in grids for tile in tiles])
         returned = table.spread(_area(regions) * self._pixel_values(name))
         macs, traffic, weights = np.zeros(len(regions)), np.zeros(len(regions)), 0.0
-        load = self._load
+        load, largest = self._load, np.zeros(len(regions))
         for stretch in itertools.islice(walk_back(self._model, self._shapes, last, regions), LONGEST_STRETCH):
             first = stretch.first
             fraction = _area(stretch.made) / math.prod(model.map_shape(model.nodes[first].output[0], shapes)[2:])
             macs = macs + fraction * load.macs[first]
             traffic = traffic + fraction * load.activations[first] * (not load.fused[first]) + load.weights[first]
             weights += load.weights[first]
+            largest = np.maximum(largest, fraction * load.activations[first])
             if only not in (None, first) or not macs.any() or load.fused[first] or not self._model.can_cut(first):
                 continue
             sent = table.spread(sum(_area(box) * self._pixel_values(n) for n, box in stretch.inputs.items()))
             seconds = self._seconds(table, sent, returned, table.spread(macs), table.spread(traffic))
             held = weights * table.memory
-            ranked = np.lexsort((seconds * table.risk, held > WEIGHTS_FRACTION)).tolist()
-            best = ranked[0]
+            messages = np.maximum(sent, returned)[:, :-1].max(-1) * WIRE_BYTES[self._wire]
+            tensors = OVERHEAD * table.spread(largest) + (sent + returned) * WIRE_BYTES[self._wire]
+            too_large = (tensors > table.work).any(-1) | (messages >= limits.MESSAGE_BYTES)
+            ranked = np.lexsort((seconds * table.risk, held > WEIGHTS_FRACTION, too_large)).tolist()
+            if too_large[best := ranked[0]]:
+                continue
             layout, tiles = grids[best]
             size = WIRE_BYTES[self._wire]
             estimate = Estimate(float(seconds[best]), *(int(n[best, :-1].sum()) * size for n in (sent, returned)))
@@ -182,6 +189,7 @@ class _LayoutTable:
         self.macs = self.spread([speed.macs for speed in speeds], 1)
         self.traffic = self.spread([speed.traffic for speed in speeds], 1)
         self.link = self.spread([min(costs.link.up, agent.link) if agent else 1 for agent in agents], 1)
+        self.work = self.spread([agent.work if agent else np.inf for agent in agents], np.inf)
         stalls = self.spread([agent.stall_rate if agent else 0 for agent in agents])
         self.risk = 1 + STALL_PRICE * (1 - np.prod(1 - stalls, -1))
         budgets = self.spread([agent.memory if agent else np.inf for agent in agents], np.inf)

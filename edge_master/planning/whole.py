@@ -7,6 +7,7 @@ import numpy as np
 from edge_agent import limits
 from edge_agent.inspection import QUANTISED_OPERATORS, RUNTIME_DOMAIN, RefusalError, inspect_graph
 from edge_master.coding.types import Shape
+from edge_master.graph.activations import activation_bytes
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import cut
 from edge_master.planning.costs import Costs, Workload
@@ -21,7 +22,7 @@ def whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load: 
     The gateway runs frames itself only in the time that it has left from preparing and sending the agents' frames.
     """
     nodes = range(len(model.nodes))
-    graph = cut(model, nodes, named=False)
+    graph = cut(model, nodes)
     largest = {name: largest_shape(model, name, shapes) for name in (*graph.inputs, *graph.outputs)}
     known = {name: shape for name, shape in largest.items() if shape is not None}
     if len(known) < len(largest) or any(model.dtype(n) is None or np.dtype(model.dtype(n)).hasobject for n in known):
@@ -35,11 +36,12 @@ def whole_frames(model: Model, shapes: Mapping[str, Shape], costs: Costs, load: 
     sent, received = (sum(model.nbytes(n, shapes) for n in ns if n in shapes) for ns in (graph.inputs, graph.outputs))
     if any(node.domain == RUNTIME_DOMAIN and node.op_type in QUANTISED_OPERATORS for node in model.nodes):
         costs = costs.among_quantised()
-    link, gateway = costs.link, costs.gateway
+    link, gateway, tensors = costs.link, costs.gateway, activation_bytes(model, shapes)
     seconds = {
         agent_index: float(load.node_seconds(agent.speed).sum())
         for agent_index, agent in costs.agents.items()
-        if graph.weight_bytes <= WEIGHTS_FRACTION * agent.memory
+        if graph.weight_bytes <= WEIGHTS_FRACTION * agent.memory and tensors <= agent.work
+        if agent.can_load(graph.weight_bytes)
     }
     own = float(load.node_seconds(gateway.crowded).sum())
     team = {index: time for index, time in seconds.items() if time <= SLOWEST_WHOLE * min(own, *seconds.values())}

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import os
 import platform
 import time
 from contextlib import suppress
@@ -11,12 +10,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from edge_master.cache import cache_dir
+from edge_master.cache import cache_dir, write_entry
 from edge_master.cluster.fleet import Fleet
 from edge_master.planning.costs import WIRE_BYTES, AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
 
 FORMAT = 1
-LIFETIME_SECONDS = 3600
+LIFETIME_SECONDS = 7 * 86400  # Figures that frames prove wrong are measured again sooner.
 
 
 def read_costs(fleet: Fleet) -> Costs | None:
@@ -41,13 +40,8 @@ def read_costs(fleet: Fleet) -> Costs | None:
 
 
 def write_costs(fleet: Fleet, costs: Costs) -> None:
-    with suppress(OSError):
-        path = _path(fleet)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        stored = {key: value for key, value in asdict(costs).items() if key in ("gateway", "link", "agents", "absent")}
-        scratch = path.with_suffix(f".{os.getpid()}")
-        scratch.write_text(json.dumps({"format": FORMAT, **stored}, indent=1))
-        scratch.replace(path)
+    stored = {key: value for key, value in asdict(costs).items() if key in ("gateway", "link", "agents", "absent")}
+    write_entry(_path(fleet), [json.dumps({"format": FORMAT, **stored}, indent=1).encode()])
 
 
 def _path(fleet: Fleet) -> Path:

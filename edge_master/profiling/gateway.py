@@ -13,6 +13,7 @@ from edge_master.coding.types import Shape, Wire
 from edge_master.coding.wire import from_wire, to_wire
 from edge_master.graph.model import Model
 from edge_master.planning.costs import WIRE_BYTES
+from edge_master.profiling.turns import Turns
 
 # A CPU quota lets a short burst run at the host's full speed, so work that takes less than this is repeated.
 SUSTAINED_SECONDS = 0.02
@@ -22,11 +23,15 @@ def blank_feed(model: Model, shapes: Mapping[str, Shape]) -> dict[str, Any]:
     return {name: np.zeros(shape, model.dtype(name)) for name, shape in shapes.items()}
 
 
-def time_graph(graph: LocalGraph, feed: Mapping[str, Any], clock: Clock) -> float:
+def time_graph(graph: LocalGraph, feed: Mapping[str, Any], clock: Clock, turns: Turns | None = None) -> float:
     """Return the typical seconds of one run."""
     graph.open()
     arrays = [feed.get(name) for name in graph.inputs]
-    return _typical_seconds(lambda: graph.run(arrays), clock)
+    turns = turns or Turns()
+    try:
+        return _typical_seconds(lambda: graph.run(arrays), clock, turns)
+    finally:
+        turns.give_back()
 
 
 def time_wires(clock: Clock) -> tuple[dict[Wire, float], dict[Wire, float]]:
@@ -53,10 +58,11 @@ def sustained_seconds(work: Callable[[], object], clock: Clock) -> float:
     return min(means)
 
 
-def _typical_seconds(work: Callable[[], object], clock: Clock) -> float:
+def _typical_seconds(work: Callable[[], object], clock: Clock, turns: Turns) -> float:
     """Return the median of a few runs after a first one. There are fewer runs if they are long."""
     times: list[float] = []
     while len(times) < 2 or (len(times) < 8 and sum(times) < 3):
+        turns.take()
         with clock.working():
             start = clock.now()
             work()

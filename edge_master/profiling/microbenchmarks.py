@@ -10,7 +10,8 @@ from onnx import TensorProto, helper
 
 from edge_master.coding.types import Shape
 from edge_master.graph.builder import GraphBuilder, new_header
-from edge_master.graph.subgraph import Subgraph, add_external, assemble, blob_hash
+from edge_master.graph.subgraph import Subgraph, add_external, assemble
+from edge_master.graph.weight_store import blob_hash
 
 _HEADER = new_header(opset=17)
 _CHANNELS, _SIDE, _LAYERS = 128, 56, 4

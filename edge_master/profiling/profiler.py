@@ -5,20 +5,24 @@ import math
 import threading
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from edge_agent.protocol import QUANTISED
+from edge_agent.protocol import QUANTISED, WORK_BYTES
 from edge_master.cluster.fleet import Fleet
 from edge_master.cluster.local import LocalGraph
 from edge_master.cluster.snapshots import AgentSnapshot
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, Speed
+from edge_master.planning.plan import WEIGHTS_FRACTION
 from edge_master.profiling import microbenchmarks
 from edge_master.profiling.cache import read_costs, write_costs
 from edge_master.profiling.gateway import time_graph, time_wires
 from edge_master.profiling.link import LinkProfiler
 from edge_master.profiling.probes import Timing, deployed, probe_round
+from edge_master.profiling.turns import Turns
+from edge_master.progress import doing
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +33,13 @@ _ONE = np.ones(1, np.float32)
 class Profiler:
     """Keeps one cluster's measurements for all its sessions and, if `cached`, on disk for later runs."""
 
-    def __init__(self, fleet: Fleet, *, cached: bool) -> None:
+    def __init__(self, fleet: Fleet, *, cached: bool, turns: Turns | None = None) -> None:
         self._fleet, self._clock, self._cached = fleet, fleet.clock, cached
+        self._turns = turns or Turns()
         self.measuring = False  # Frames should keep off the agents meanwhile.
         self._lock = threading.Lock()
         self._costs: Costs | None = None
         self._tried: set[tuple[int, str]] = set()  # (agent index, id of its process)
-        self._convolution, self._memory = microbenchmarks.convolution_probe(), microbenchmarks.memory_probe()
         self._link = LinkProfiler(fleet)
 
     def measure(
@@ -74,6 +78,14 @@ class Profiler:
             gateway = replace(self._costs.gateway, threads=self._clock.threads)
             return Costs(gateway, self._costs.link, agents, len(fleet.addresses) - len(agents), linked)
 
+    def cache_key(self) -> str | None:
+        """Return the key of the measurements that a later run would find on disk, or None if there are none."""
+        if not self._cached:
+            return None
+        with self._lock:
+            self._costs = self._costs or read_costs(self._fleet)
+            return self._costs.key if self._costs and self._costs.agents else None
+
     def pace_sends(self) -> None:
         """Give the fleet the link's rate, if it has none yet. This is all that a fixed plan needs measured."""
         fleet = self._fleet
@@ -84,6 +96,14 @@ class Profiler:
             with deployed(fleet, usable, self._link.graph, seconds=1.0):
                 fleet.set_link_rate(self._link.send_rate(usable) or math.inf)
 
+    @cached_property
+    def _convolution(self) -> Subgraph:
+        return microbenchmarks.convolution_probe()
+
+    @cached_property
+    def _memory(self) -> Subgraph:
+        return microbenchmarks.memory_probe()
+
     def _responsive(self, agent_indices: list[int]) -> list[int]:
         """Return those of these agents that could be measured now. Finding out disturbs no other agent."""
         with deployed(self._fleet, agent_indices, self._link.graph):
@@ -91,6 +111,7 @@ class Profiler:
 
     def _measure(self, agent_indices: list[int]) -> Costs:
         log.info("measuring the gateway, %d agents and the link", len(agent_indices))
+        doing("measuring")
         with deployed(self._fleet, agent_indices, self._link.graph, self._convolution, self._memory):
             self.measuring = True
             try:
@@ -98,11 +119,14 @@ class Profiler:
                 return self._measure_deployed(agent_indices)
             finally:
                 self.measuring = False
+                self._turns.give_back()
 
     def _measure_deployed(self, agent_indices: list[int]) -> Costs:
         local = [LocalGraph(lambda: self._convolution, self._clock), LocalGraph(lambda: self._memory, self._clock)]
-        alone = _speed(*(time_graph(graph, {"x": _ONE}, self._clock) for graph in local))
+        alone = _speed(*(time_graph(graph, {"x": _ONE}, self._clock, self._turns) for graph in local))
+        self._turns.take()
         responsive = self._link.responsive(agent_indices)
+        self._turns.take()
         link, message = self._link.measure(responsive)
         convolution, own_convolution = self._time_together(responsive, self._convolution, local[0])
         memory, own_memory = self._time_together(list(convolution), self._memory, local[1])
@@ -114,6 +138,7 @@ class Profiler:
             waited = max(convolution[index].waited - link.round_trip, convolution[index].worked)
             speed = _speed(waited, max(memory[index].worked, 1e-6))
             agents[index] = AgentCosts(speed, self._link.agent_rate(index, link), max(1, status.memory_budget))
+        self._turns.take()
         encode, decode = time_wires(self._clock)
         crowded = _speed(own_convolution, own_memory)
         # Company cannot make the gateway faster. If it seems to, the first figure was noise that flatters the agents.
@@ -132,6 +157,7 @@ class Profiler:
             own.append(self._clock.now() - start)
 
         for _ in range(4):
+            self._turns.take()
             inputs = dict.fromkeys(agent_indices, (_ONE,))
             for index, timing in probe_round(self._fleet, graph, inputs, meanwhile=run_locally).items():
                 times[index].append(timing)
@@ -144,7 +170,11 @@ def _as_seen(costs: AgentCosts, agent: AgentSnapshot, *, unsteady: bool) -> Agen
     costs = replace(costs, stall_rate=max(LEAST_UNSTEADY_RATE, agent.stall_rate) if unsteady else 0.0)
     if agent.status is None:
         return costs
-    return replace(costs, threads=agent.status.threads, runs_quantised=bool(agent.status.health.get(QUANTISED)))
+    health = agent.status.health
+    # Agents of the first release do not say. By default they give a task half as much as their subgraphs.
+    work = stated if isinstance(stated := health.get(WORK_BYTES), int) else agent.status.memory_budget // 2
+    work += round((1 - WEIGHTS_FRACTION) * agent.status.memory_budget)
+    return replace(costs, threads=agent.status.threads, runs_quantised=bool(health.get(QUANTISED)), work=work)
 
 
 def _speed(convolution: float, memory: float) -> Speed:

@@ -15,13 +15,12 @@ from starlette.routing import BaseRoute, Route, Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from edge_agent import __version__
-from edge_master.errors import InputError, one_line
+from edge_master.errors import InputError, TooLarge, one_line
 from edge_master.serving.access import Access
 from edge_master.serving.inference import InferenceHandlers, InferenceRoute, find_model
 from edge_master.serving.metadata import model_config, model_metadata
 from edge_master.serving.metrics import CONTENT_TYPE, Metrics
 from edge_master.serving.service import Busy, Service
-from edge_master.serving.tensors import TooLarge
 
 DISCARD_SECONDS = 10.0  # for the rest of a body whose request has been refused
 

@@ -12,9 +12,8 @@ from email.parser import HeaderParser
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from edge_master.errors import InputError, one_line
+from edge_master.errors import InputError, TooLarge, one_line
 from edge_master.serving.service import Busy
-from edge_master.serving.tensors import TooLarge
 
 BODY_BYTES = 64 << 20  # as sent, and as inflated
 HELD_BYTES = 256 << 20  # of all requests and responses together

@@ -70,6 +70,7 @@ class Service:
     """Any thread may call any method.
 
     `queue` frames may wait for each model, beside those that run. `make_processor` is for models that are added later.
+    With `background`, a model is answered on the gateway alone until its plan is deployed.
     """
 
     def __init__(
@@ -80,8 +81,9 @@ class Service:
         *,
         queue: int = 8,
         make_processor: Callable[[Model, Path], Processor] = _plain_processor,
+        background: bool = False,
     ) -> None:
-        self.cluster, self.options = cluster, options
+        self.cluster, self.options, self._background = cluster, options, background
         self.stopping = False
         self.refused: Counter[str] = Counter()  # by model
         self.watchers: list[Callable[[Finished], None]] = []  # each is called with every frame, before its answer
@@ -143,7 +145,7 @@ class Service:
             return fleet.broken or any(queue.started_before(long_ago) for queue in self._queues.values())
 
     def add(self, name: str, path: Path) -> Served:
-        """Load, plan and deploy, which takes seconds. Raises ModelError, or Busy when shutting down.
+        """Load a model and deploy it, which takes seconds. Raises ModelError, or Busy when shutting down.
 
         A model of the same name goes on answering until then, and finishes the frames that it accepted.
         """
@@ -209,7 +211,15 @@ class Service:
 
         lean = loaded.processor and loaded.processor.decoder.finds_objects and size <= LEAN_WEIGHT_BYTES
         forms = PLAIN, LEAN if lean else PLAIN
-        runner = Runner(loaded.model, loaded.processor, self.cluster, self.options, *forms, memory_fraction)
+        runner = Runner(
+            loaded.model,
+            loaded.processor,
+            self.cluster,
+            self.options,
+            *forms,
+            memory_fraction,
+            background=self._background,
+        )
         served = Served(loaded.name, loaded.path, loaded.model, loaded.processor, runner)
         with self._lock:
             former, self._queues[served.name] = self._queues.get(served.name), _Queue(served, self._record)
@@ -297,4 +307,4 @@ class _Queue:
 
 
 def _weight_bytes(model: Model) -> int:
-    return max(1, sum(array.nbytes for array in model.weights.values()))
+    return max(1, model.weight_bytes)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from edge_agent.protocol import Array
-from edge_master.errors import InputError, one_line
+from edge_master.errors import InputError, TooLarge, one_line
 from edge_master.execution.feed import checked_feed
 from edge_master.graph.model import Model, ValueSpec
 
@@ -31,10 +31,6 @@ _JSON_TYPES: Mapping[str, set[type]] = {"b": {bool}, "u": {int}, "i": {int}, "f"
 _IN_WORDS = {dict: "an object", list: "a list", str: "a string", bool: "true or false", int: "a whole number"}
 _LENGTH = struct.Struct("<I")
 _VALUES_AT_ONCE = 8192  # no other thread runs during a call of json.dumps
-
-
-class TooLarge(InputError):
-    """The request is past a stated size."""
 
 
 @dataclass(frozen=True)

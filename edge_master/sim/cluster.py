@@ -12,16 +12,20 @@ from edge_master.cluster.roster import Roster, make_roster
 from edge_master.cluster.transport import Transport
 from edge_master.disk import OTHER_TEMP, temp_root
 from edge_master.errors import OptionError
+from edge_master.execution.footprint import model_bytes
 from edge_master.execution.handle import ClusterHandle
 from edge_master.graph.model import Model
+from edge_master.memory import megabytes
 from edge_master.sim.clock import StretchedClock
-from edge_master.sim.devices import LINKS, device_names, link_name, shared_link
+from edge_master.sim.devices import DEVICES, LINKS, device_names, link_name, shared_link
 from edge_master.sim.emulation import emulate, lag_account, lag_warning
 from edge_master.sim.faults import parse_faults
 from edge_master.sim.link import PacedTransport
 from edge_master.sim.processes import MOST_AGENTS, Simulation
 
 log = logging.getLogger(__name__)
+
+GATEWAY_BYTES = 120 << 20  # What the process takes before it has a model.
 
 
 def check_simulation(agents: object, faults: Sequence[str], device: str | None, link: str | None) -> int:
@@ -52,7 +56,8 @@ class SimulatedCluster(ClusterHandle):
     ) -> None:
         check_simulation(agents, faults, device, link)
         emulation = None if device is None and link is None else emulate(agents, device, link)
-        self.emulated, self._emulates_devices = emulation is not None, device is not None
+        self.emulated = emulation is not None
+        self._gateway_device = None if device is None else device_names(device, agents)[0]
         self.label = emulation.label if emulation else "measured on loopback, where all share this machine's cores"
         with ExitStack() as undo:
             extra = emulation.agent_arguments if emulation else None
@@ -77,7 +82,14 @@ class SimulatedCluster(ClusterHandle):
         return notes + super().caveats()
 
     def warn_about(self, model: Model) -> None:
-        if self._emulates_devices and model.index.before_rounding:
+        if name := self._gateway_device:
+            need, has = model_bytes(model) + GATEWAY_BYTES, DEVICES[name].memory
+            if need > has:
+                log.warning(
+                    "a gateway needs about %s for %s, and a %s has %s; a real one would refuse the model",
+                    *(megabytes(need), model.name, name, megabytes(has)),
+                )
+        if self._gateway_device and model.index.before_rounding:
             log.warning(
                 "%s is quantised, and devices are emulated by their float32 speed: these times keep this machine's "
                 "gain from int8, which is no Pi's",

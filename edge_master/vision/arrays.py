@@ -9,6 +9,7 @@ from typing import IO
 from numpy.lib import format as npy
 
 from edge_agent.protocol import Array
+from edge_master import memory
 from edge_master.errors import InputError, one_line
 
 MAX_BYTES = 1 << 30  # of all the arrays of one file, once unpacked
@@ -38,12 +39,13 @@ def _read_array(file: IO[bytes], bytes_left: int) -> Array:
         raise InputError("the file holds pickled Python objects, which are never loaded; save plain arrays")
     if min(shape, default=0) < 0:  # older releases of NumPy would read to the end of the file
         raise ValueError("its shape has a negative size")
-    if math.prod(shape) * dtype.itemsize > bytes_left:
+    if (size := math.prod(shape) * dtype.itemsize) > bytes_left:
         raise InputError(f"the file holds more than {MAX_BYTES >> 20} MiB of arrays; split it into smaller frames")
     file.seek(0)
-    array = npy.read_array(file, allow_pickle=False)
-    # ONNX Runtime would take big-endian bytes for native ones.
-    return array.astype(dtype.newbyteorder("="), order="C", copy=False)
+    with memory.budget.reserve(size, f"an array of {'×'.join(map(str, shape))}", "send a smaller frame"):
+        array = npy.read_array(file, allow_pickle=False)
+        # ONNX Runtime would take big-endian bytes for native ones.
+        return array.astype(dtype.newbyteorder("="), order="C", copy=False)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from edge_master import memory
 from edge_master.errors import InputError, one_line
 
 MAX_PIXELS = 80_000_000
@@ -26,7 +27,10 @@ def decode_picture(file: BinaryIO) -> Image.Image:
             picture = Image.open(file, formats=[name.upper() for name in FORMATS])
         except UnidentifiedImageError as error:
             raise InputError(_why_no_picture(file)) from error
-    return upright_rgb(picture, own=True)
+    # Pillow keeps four bytes a pixel, and makes a copy to turn or convert a picture.
+    need = 8 * picture.width * picture.height if picture.width * picture.height <= MAX_PIXELS else 0
+    with memory.budget.reserve(need, f"a picture of {picture.width}×{picture.height}", "scale it down"):
+        return upright_rgb(picture, own=True)
 
 
 def upright_rgb(picture: Image.Image, *, own: bool = False) -> Image.Image:

@@ -53,7 +53,7 @@ def test_random_quantised_graphs_are_exact_in_tiles(form):
             last = (last if first is None else first) - 1
         for first, last in reversed(stretches):
             if first is None:
-                graph = cut(model, [last], named=False)
+                graph = cut(model, [last])
                 values |= zip(graph.outputs, opened(graph)([values[name] for name in graph.inputs]), strict=True)
                 continue
             name = model.nodes[last].output[0]

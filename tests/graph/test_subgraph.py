@@ -4,7 +4,6 @@ import numpy as np
 import onnx
 import pytest
 
-from edge_master.graph import subgraph
 from edge_master.graph.load import load_model
 from edge_master.graph.subgraph import cut, save
 from tests.support.cuts import run_subgraph
@@ -33,16 +32,6 @@ def test_blobs_are_named_by_their_bytes(model):
 
 def test_a_second_load_gives_the_same_bytes(model):
     assert whole(model).onnx == whole(load_model(PROTO.SerializeToString())).onnx
-
-
-def test_weights_are_hashed_once_and_only_for_agents(model, monkeypatch):
-    hashed = []
-    real = subgraph.blob_hash
-    monkeypatch.setattr(subgraph, "blob_hash", lambda array: hashed.append(array) or real(array))
-    whole(model, named=False)
-    assert not hashed
-    cut(model, [0, 1, 2])
-    assert len(whole(model).blobs) == len(hashed)
 
 
 def test_a_cut_passes_on_what_others_need(model):

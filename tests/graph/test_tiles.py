@@ -193,7 +193,6 @@ def test_tiles_name_the_weights_as_the_whole_does():
     assert len(hashes) == 4
     for region, wire in itertools.product([(0, 3, 0, 20), (7, 9, 7, 9)], BOUNDS):
         assert case.tile(region, wire=wire).subgraph.blobs.keys() == hashes
-    assert hashes.isdisjoint(case.tile((0, 3, 0, 20), named=False).subgraph.blobs)
 
 
 def test_a_tile_is_plain_onnx_and_each_layer_makes_only_what_is_needed():

@@ -11,7 +11,7 @@ from edge_master.profiling.probes import deployed, probe_round
 from edge_master.profiling.profiler import Profiler
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import LINKS
-from tests.support.costs import made_up_costs
+from tests.support.costs import made_up_costs, with_agents
 from tests.support.streams import Stream, wait_until_ready
 
 
@@ -32,16 +32,18 @@ def stored(cluster, tmp_path, monkeypatch):
 def test_stored_measurements_are_used_though_an_agent_is_deaf(cluster, stored):
     wanted = replace(made_up_costs(1), absent=1, linked={0})
     gateway = replace(wanted.gateway, threads=cluster.fleet.clock.threads)
-    assert Profiler(cluster.fleet, cached=True).measure([0, 1]) == replace(wanted, gateway=gateway)
+    costs = Profiler(cluster.fleet, cached=True).measure([0, 1])
+    assert costs == with_agents(replace(wanted, gateway=gateway), [0], work=costs.agents[0].work)
 
 
 def test_measuring_afresh_leaves_out_a_deaf_agent_and_replaces_the_file(cluster, stored):
     costs = Profiler(cluster.fleet, cached=True).measure([0, 1], afresh=True)
     assert (list(costs.agents), costs.absent) == ([0], 1)
-    assert cache.read_costs(cluster.fleet).agents == costs.agents != made_up_costs(1).agents
+    kept = with_agents(cache.read_costs(cluster.fleet), [0], work=costs.agents[0].work)
+    assert kept.agents == costs.agents and kept.agents[0].speed != made_up_costs(1).agents[0].speed
 
 
-@pytest.mark.parametrize("shift", [-86400, 86400])
+@pytest.mark.parametrize("shift", [-cache.LIFETIME_SECONDS - 60, 86400])
 def test_a_stale_file_is_ignored(cluster, stored, shift):
     os.utime(stored, (0, stored.stat().st_mtime + shift))
     assert cache.read_costs(cluster.fleet) is None

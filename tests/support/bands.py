@@ -71,7 +71,7 @@ class Strips:
 
     def _run_locally(self, nodes, values):
         if nodes:
-            graph = cut(self.staged.model, nodes, named=False)
+            graph = cut(self.staged.model, nodes)
             values.update(zip(graph.outputs, opened(graph)([values[name] for name in graph.inputs]), strict=True))
 
 

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,7 +21,13 @@ def edge_master(words, *, cwd, status=0, command=COMMAND, env=None):
     done = subprocess.run([*command, *words.split()], cwd=cwd, env=env, capture_output=True, text=True, timeout=240)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
+    done.stderr = without_progress(done.stderr)
     return done
+
+
+def without_progress(stderr):
+    """Whether a command says that it is still at work depends on the machine's load."""
+    return re.sub(r"(?m)^still .* \(\d+ s\)\n", "", stderr)
 
 
 def records(done):
@@ -35,7 +42,7 @@ def forked(words, cwd, env=None):
     process = context.Process(target=_run_main, args=(words, cwd, env or {}), daemon=True)
     process.start()
     process.join(240)
-    return process.exitcode, (cwd / "stdout").read_text(), (cwd / "stderr").read_text()
+    return process.exitcode, (cwd / "stdout").read_text(), without_progress((cwd / "stderr").read_text())
 
 
 def _run_main(words, cwd, env):

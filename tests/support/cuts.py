@@ -25,11 +25,11 @@ def run_cuts(model, feed, positions, layers=()):
     for start, stop in pairwise(edges):
         if layer := shares.get(start):
             x = values[layer.input]
-            share = share_graph(layer.weight, layer.window, dense=layer.dense, wire="f32", named=False)
+            share = share_graph(layer.weight, layer.window, dense=layer.dense, wire="f32")
             (y,) = run_subgraph(share, layer.fold(x))
             values[layer.output] = layer.unfold(y if layer.bias is None else y + layer.bias[:, None, None], x.shape)
         else:
-            part = cut(model, range(start, stop), named=False)
+            part = cut(model, range(start, stop))
             values.update(zip(part.outputs, run_subgraph(part, *(values[name] for name in part.inputs)), strict=True))
     return values
 

@@ -37,14 +37,18 @@ def request(port, method, path, body=None, headers=None):
 
 
 class Server:
-    """`with Server("--model", path, "--sim", 2) as server:` is entered once the models answer.
+    """`with Server("--model", path, "--sim", 2) as server:` is entered once the models run on the agents.
+
+    `deployed` is how many models have convolutions, if not all do.
 
     Each word is one argument. With `token`, the server asks for it, and `get` and `post` send it. To kill or freeze
     agents, start a `Simulation` and pass its addresses with --agent. Leaving the block fails if the server has printed
     a traceback.
     """
 
-    def __init__(self, *words, token=None, port=0, cwd=ROOT, env=None, command=COMMAND):
+    def __init__(self, *words, token=None, port=0, cwd=ROOT, env=None, command=COMMAND, deployed=None):
+        # This plan always uses the agents. Whether a measured one does depends on the machine.
+        self._deployments = deployed or words.count("--model") * ("every-conv" in words)
         self._folder = tempfile.TemporaryDirectory(prefix="fcdcc-serve-")
         self._log = Path(self._folder.name, "log")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -58,6 +62,7 @@ class Server:
     def __enter__(self):
         try:
             self.port = int(self.wait_for_line(r"serving .* on http://\S+:(\d+)\n")[1])
+            self.wait_for_line(rf"(?s)(frames now run on .*){{{self._deployments}}}")
         except BaseException:
             self._end()
             raise

@@ -20,6 +20,9 @@ class SlowDevices:
     def __init__(self, fleet):
         self._fleet = fleet
 
+    def cache_key(self):
+        return None
+
     def measure(self, agent_indices, *_, **__):
         speed, free = Speed(1e9, 1e12), {"f32": 1e-13, "i16": 1e-13}
         agents = dict.fromkeys(agent_indices, AgentCosts(speed, 1e11, 1 << 30))

@@ -17,7 +17,7 @@ PICTURE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (45, 70, 3),
 
 def run(reader, form, frame):
     model = reader.in_form(form)
-    graph = cut(model, range(len(model.nodes)), named=False, sized=True)
+    graph = cut(model, range(len(model.nodes)), sized=True)
     return dict(zip(graph.outputs, opened(graph)(list(frame.feed.values())), strict=True))
 
 

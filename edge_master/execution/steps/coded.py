@@ -17,6 +17,7 @@ from edge_master.execution.driver import RoundDriver, StepSpec
 from edge_master.execution.report import FrameReport
 from edge_master.execution.round import Round, RoundSpec
 from edge_master.execution.values import Values
+from edge_master.graph.mapping import drop_pages
 from edge_master.graph.shares import share_graph
 from edge_master.graph.subgraph import Subgraph
 from edge_master.planning.plan import CodedStep
@@ -34,6 +35,7 @@ def share_graphs(step: CodedStep, codec: LayerCodec) -> dict[int, Subgraph]:
         key: share_graph(codec.filters(share), codec.agent_window, dense=step.layer.dense, wire=step.wire)
         for key, share in distinct.items()
     }
+    drop_pages(step.layer.weight)
     return {share: graphs[codec.filter_key(share)] for share in shares}
 
 
@@ -69,12 +71,14 @@ class CodedExecutor:
         self._digests = {share: graph.digest for share, graph in graphs.items()}
         self._latest: tuple[tuple[int, ...], StepSpec] | None = None  # The last input's shape, and its deadlines.
         groups = step.code.split.groups
-        by_group = [self._local_graph(partial(self._codec.block_filters, group)) for group in range(groups)]
+        has_remainder, shares_filters = any(step.remainder), groups == 1 and not step.remainder.filters
+        spare = not (has_remainder and shares_filters)
+        by_group = [self._local_graph(partial(self._codec.block_filters, group), spare) for group in range(groups)]
         self._block_graphs = by_group * step.code.split.slabs  # by block
-        if any(step.remainder):
-            same_filters = groups == 1 and not step.remainder.filters
-            self._block_graphs.append(by_group[0] if same_filters else self._local_graph(self._codec.remainder_filters))
-            self._block_graphs[-1].open()
+        if has_remainder:
+            own = by_group[0] if shares_filters else self._local_graph(self._codec.remainder_filters, False)
+            own.open()
+            self._block_graphs.append(own)
 
     def run(self, values: Values, report: FrameReport) -> None:
         layer = self._step.layer
@@ -116,12 +120,10 @@ class CodedExecutor:
             latest = self._latest = x.shape, StepSpec(layer.name, DeadlineEstimator(first, factor=3, slack=0.25))
         return latest[1]
 
-    def _local_graph(self, filters: Callable[[], Array]) -> LocalGraph:
+    def _local_graph(self, filters: Callable[[], Array], spare: bool) -> LocalGraph:
         """Return the graph with which the gateway computes blocks. It asks for the filters only when it is opened."""
-        window, dense = self._codec.agent_window, self._step.layer.dense
-        return LocalGraph(
-            lambda: share_graph(filters(), window, dense=dense, wire="f32", named=False), self._context.clock
-        )
+        window, dense, clock = self._codec.agent_window, self._step.layer.dense, self._context.clock
+        return LocalGraph(lambda: share_graph(filters(), window, dense=dense, wire="f32"), clock, spare=spare)
 
 
 class _CodedTensors:

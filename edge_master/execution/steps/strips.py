@@ -130,7 +130,7 @@ class StripExecutor:
 
     def _local(self, nodes: Sequence[int]) -> LocalExecutor | None:
         model = self._step.staged.model
-        build = partial(cut, model, nodes, named=False, sized=True)
+        build = partial(cut, model, nodes, sized=True)
         convolves = any("Conv" in model.nodes[index].op_type for index in nodes)
         return LocalExecutor(LocalGraph(build, self._context.clock, convolves=convolves)) if nodes else None
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import onnxruntime as ort
 
-from edge_master.cluster.local import LocalGraph
+from edge_master.cluster.local import SPARE_BYTES, LocalGraph
 from edge_master.coding.types import Array, Shape, Wire
 from edge_master.coding.wire import from_wire, to_wire
 from edge_master.execution.context import SessionContext, UnsuitableFrame
@@ -46,7 +46,7 @@ class TiledExecutor:
         self._shape, self._dtype = shapes[self._output], model.dtype(self._output)
         self._macs = sum(model.macs(index, shapes) for index in step.nodes)
         remote = agent_tiles(model, shapes, step)
-        self._tiles = [tile_graph(model, shapes, first, last, region, named=False) for region in step.tiles]
+        self._tiles = [tile_graph(model, shapes, first, last, region) for region in step.tiles]
         self.inputs = tuple(name for name, _ in self._tiles[0].inputs)
         self._forms = [
             _Form(model.row_axis(name), wire_for(model, name, step.wire)) for name in (*self.inputs, self._output)
@@ -73,10 +73,17 @@ class TiledExecutor:
         deadlines = DeadlineEstimator(0.3 + 3 * step.estimate.seconds, factor=1.4, slack=0.02)
         self._step_spec = StepSpec(title(model, step), deadlines)
 
-        distinct = {tile.subgraph.onnx: LocalGraph(partial(_subgraph, tile), context.clock) for tile in self._tiles}
-        self._local_graphs = [distinct[tile.subgraph.onnx] for tile in self._tiles]
-        # Each opened tile is another copy of the weights, so the gateway opens the agents' only if they are few.
-        for part in every_tile if len(owners) < TILE_HOLDERS else self._gateway_tiles:
+        own = {self._tiles[part].subgraph.digest for part in self._gateway_tiles}
+        distinct = {
+            tile.subgraph.digest: LocalGraph(
+                partial(_subgraph, tile), context.clock, spare=tile.subgraph.digest not in own
+            )
+            for tile in self._tiles
+        }
+        self._local_graphs = [distinct[tile.subgraph.digest] for tile in self._tiles]
+        # With few agents, no other can take over a late tile. The gateway is then ready to, if that is cheap.
+        ready = len(owners) < TILE_HOLDERS and self._tiles[0].subgraph.weight_bytes * len(owners) <= SPARE_BYTES
+        for part in every_tile if ready else self._gateway_tiles:
             self._local_graphs[part].open()
 
     def run(self, values: Values, report: FrameReport) -> None:
