@@ -10,7 +10,6 @@ import threading
 import time
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
@@ -18,7 +17,6 @@ import av
 from av.container import InputContainer
 from av.error import ExitError, FFmpegError, HTTPClientError, InvalidDataError
 from av.stream import Disposition
-from PIL import Image
 
 from edge_master.errors import InputError
 from edge_master.sources.capture import (
@@ -29,6 +27,7 @@ from edge_master.sources.capture import (
     SourceSetupError,
     size_problem,
 )
+from edge_master.sources.display import Display
 from edge_master.vision.pictures import MAX_PIXELS
 
 log = logging.getLogger(__name__)
@@ -43,7 +42,6 @@ _DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
 # Probing is kept short, because the frames that FFmpeg reads while it probes are delayed.
 _LOW_LATENCY = {"probesize": "4096", "analyzeduration": "200000", "fpsprobesize": "0"}
 _RTSP = {"rtsp_flags": "prefer_tcp", "allowed_media_types": "video", "probesize": "32"}
-_ROTATIONS = {1: Image.Transpose.ROTATE_90, 2: Image.Transpose.ROTATE_180, 3: Image.Transpose.ROTATE_270}
 _UNDECODABLE = f"the video is damaged, or has more than {MAX_PIXELS:,} pixels"
 
 
@@ -130,8 +128,9 @@ def _check_size(stream: av.VideoStream) -> None:
 def _every_frame(name: str, container: InputContainer, stream: av.VideoStream) -> Iterator[Capture]:
     """Yield all the frames of a recording. A damaged stretch gives one error, however many frames it spans."""
     position, damaged, origin, seconds = 0, False, None, 0.0
+    display = Display(name, stream)
     for packet in _readable_packets(container, stream):
-        frames = None if packet is None else _decode(stream, packet)
+        frames = None if packet is None else _decode(stream, packet, display)
         if frames is None:
             if not damaged:
                 yield Capture(name, InputError(_UNDECODABLE), position)
@@ -178,6 +177,7 @@ def _readable_packets(container: InputContainer, stream: av.VideoStream) -> Iter
 def _live_frames(name: str, container: InputContainer, stream: av.VideoStream, stop: threading.Event) -> Captures:
     """Yield a live stream's frames, with None for each that is skipped because it is damaged or decoding is behind."""
     backlog, previous, skipping, failures = 0.0, None, False, 0
+    display = Display(name, stream)
     with closing(cast(Generator[Packet, None, None], container.demux(stream))) as demuxed:
         for packet in map(_copy, demuxed) if "v4l2" in container.format.name else demuxed:
             if stop.is_set():
@@ -195,7 +195,8 @@ def _live_frames(name: str, container: InputContainer, stream: av.VideoStream, s
             if skipping or packet.is_corrupt:
                 yield None
                 continue
-            frames = [(bytes(packet), None)] if stream.codec_context.name == "mjpeg" else _decode(stream, packet)
+            is_jpeg = stream.codec_context.name == "mjpeg"
+            frames = [(bytes(packet), None)] if is_jpeg else _decode(stream, packet, display)
             arrived, backlog = started - backlog, backlog + time.monotonic() - started
             failures = 0 if frames else failures + 1
             if failures > MAX_FAILURES:
@@ -215,19 +216,12 @@ def _copy(packet: Packet) -> Packet:
     return copy
 
 
-def _decode(stream: av.VideoStream, packet: Packet) -> list[tuple[CaptureContent, float | None]] | None:
+def _decode(
+    stream: av.VideoStream, packet: Packet, display: Display
+) -> list[tuple[CaptureContent, float | None]] | None:
     """Return the content and time of each frame that this packet completes, or None if the packet is damaged."""
     try:
-        return [(partial(_upright, frame), frame.time) for frame in stream.codec_context.decode(packet)]
+        return [(display.deferred(frame), frame.time) for frame in stream.codec_context.decode(packet)]
     except FFmpegError:
         _check_size(stream)
         return None
-
-
-def _upright(frame: av.VideoFrame) -> Image.Image:
-    try:
-        picture: Image.Image = frame.to_image(threads=1)  # type: ignore[no-untyped-call]
-    except FFmpegError as error:
-        raise InputError(f"the frame cannot be converted to RGB ({error.strerror})") from None
-    turn = _ROTATIONS.get(round(frame.rotation / 90) % 4)
-    return picture if turn is None else picture.transpose(turn)
