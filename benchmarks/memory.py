@@ -53,15 +53,18 @@ def main() -> None:
     add("--flags", action="append", help=f"a row's flags for `edge-master run`; by default {', '.join(PLANS)}")
     add("--frames", type=int, default=8, help="default 8")
     add("--stall", metavar="SECONDS@PROBABILITY", help="every agent stalls so, as in 1@0.03")
+    add("--agents", type=int, default=6, help="default 6")
     add("--share", type=float, default=0.25, help="each device's fraction of a core; default 0.25")
     arguments = parser.parse_args()
     if arguments.frames < 1:
         parser.error("--frames takes a number above 0")
     try:
         for name in arguments.models:
-            with tempfile.TemporaryDirectory() as folder, Rig(share=arguments.share) as rig:
+            with tempfile.TemporaryDirectory() as folder, Rig(arguments.agents, share=arguments.share) as rig:
                 subject = prepare(name, Path(folder), ncnn=False)
-                rig.start_agents([f"{index}:stall={arguments.stall}" for index in range(6) if arguments.stall])
+                rig.start_agents(
+                    [f"{index}:stall={arguments.stall}" for index in range(arguments.agents) if arguments.stall]
+                )
                 python = [sys.executable, "-P", BASELINE, subject.path, *subject.inputs, "--peak"]
                 plain = float(subprocess.check_output(python))
                 for flags in arguments.flags or PLANS:

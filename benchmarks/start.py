@@ -71,21 +71,22 @@ def time_serve(rig: Rig, model: Path, plan: str) -> float:
         server.wait()
 
 
-def print_rows(name: str, runs: int) -> None:
+def print_rows(arguments: argparse.Namespace) -> None:
+    name, runs, plans = arguments.model, arguments.runs, (arguments.plan, "local")
     model, seconds, silences = model_path(name), defaultdict(list), []
-    with Rig() as rig:
+    with Rig(arguments.agents, share=arguments.share) as rig:
         rig.start_agents()
-        first, silence = time_run(rig, model, "auto")
+        first, silence = time_run(rig, model, arguments.plan)
         print(f"{name}: a first `run` took {first:.1f} s, and was silent for at most {silence:.1f} s", flush=True)
-        for _, plan in itertools.product(range(runs), ("local", "auto")):
+        for _, plan in itertools.product(range(runs), plans):
             taken, silence = time_run(rig, model, plan)
             seconds["a second `run`", plan].append(taken)
             silences.append(silence)
-        for _, plan in itertools.product(range(runs), ("local", "auto")):
+        for _, plan in itertools.product(range(runs), plans):
             rmtree(rig.folder / "cache/measurements", ignore_errors=True)
             seconds["a first `serve`", plan].append(time_serve(rig, model, plan))
     for row in dict.fromkeys(row for row, _ in seconds):
-        auto, local = (statistics.median(seconds[row, plan]) for plan in ("auto", "local"))
+        auto, local = (statistics.median(seconds[row, plan]) for plan in plans)
         print(f"{name}: {row} took {auto:.1f} s, {auto / local:.2f}× the {local:.1f} s of --plan local")
     print(f"{name}: a second `run` was silent for at most {max(silences):.1f} s")
 
@@ -94,11 +95,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.start", description=__doc__)
     parser.add_argument("model", nargs="?", default="yolov8s", help="as for benchmarks.realtime; default yolov8s")
     parser.add_argument("--runs", type=int, default=3, help="each figure is the median of these; default 3")
+    parser.add_argument("--plan", default="auto", help="the plan to compare with local; default auto")
+    parser.add_argument("--agents", type=int, default=6, help="default 6")
+    parser.add_argument("--share", type=float, default=0.2, help="each device's fraction of a core; default 0.2")
     arguments = parser.parse_args()
     if arguments.runs < 1:
         parser.error("--runs takes a number above 0")
     try:
-        print_rows(arguments.model, arguments.runs)
+        print_rows(arguments)
     except (FcdccError, RigError, UnavailableError) as error:
         sys.exit(str(error))
 

@@ -56,6 +56,9 @@ class MadeUpProfiler:
         self._link, self._fleet = link, fleet
         self.plans = 0
 
+    def cache_key(self):
+        return None
+
     def pace_sends(self):
         """Leave the sends unpaced."""
 

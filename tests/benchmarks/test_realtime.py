@@ -55,6 +55,22 @@ def leftovers(prefix):
     return [*Path("/run/netns").glob(f"{prefix}*"), *own_cgroup().path.glob(f"{prefix}*")]
 
 
+def test_memory(root, tmp_path):
+    onnx.save(yolov8(), path := tmp_path / "detector.onnx")
+    done = script(f"memory {path} --agents 1 --share 1 --frames 2 --flags=--plan=every-conv --stall 0.01@0.1")
+    line = f"{path} --plan=every-conv: peak # MiB, +# on ONNX Runtime's #; # after a quarter of the frames and # after the last"
+    peak, more, plain, *resident = figures(done, line)
+    assert peak == pytest.approx(plain + more, abs=1) and 20 < max(resident) <= peak + 1
+
+
+def test_start(root, tmp_path):
+    onnx.save(yolov8(), path := tmp_path / "detector.onnx")
+    done = script(f"start {path} --agents 1 --share 1 --runs 1 --plan tiled")
+    for row in ("a second `run`", "a first `serve`"):
+        seconds, ratio, local = figures(done, f"{path}: {row} took # s, #× the # s of --plan local")
+        assert ratio == pytest.approx(seconds / local, rel=0.2)
+
+
 def test_realtime(root, tmp_path):
     onnx.save(yolov8(), path := tmp_path / "detector.onnx")
     faults = "--slow 0.5 --fault 0:stall=0.01@0.1 --pause 0.01 0.1 --freeze 1"

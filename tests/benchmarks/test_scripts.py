@@ -2,12 +2,15 @@
 
 import os
 import re
+from pathlib import Path
 
+import onnx
 import pytest
 
 from benchmarks.export_models import FILES
 from tests.support.benchmarks import figures, script
 from tests.support.command import ROOT
+from tests.support.models import widening_model
 from tests.support.namespaces import network
 
 CONTRACT = {"f32": 1e-4, "i16": 3e-3}
@@ -45,6 +48,13 @@ def test_curve(model):
 
 def test_growth(model):
     check_comparison(script(f"growth --model {model} --frames 1 --agents 2"), "2 agents, emulated pi4 on gbe", "i16")
+
+
+def test_large_frames(model):
+    onnx.save(widening_model(), path := Path(model).with_name("any.onnx"))
+    done = script(f"large_frames --model {path} --side 32 --refused 2000")
+    assert min(figures(done, "ten times the pixels: #× the time and #× the memory")) > 0
+    assert re.search(r"a frame of 1×3×2000×2000 needs .*\n.*: the next frame ran", done.stdout)
 
 
 def test_matrix(model):

@@ -1,6 +1,7 @@
 """edge-master run, on videos and cameras."""
 
 import fcntl
+import itertools
 import json
 import os
 import pty
@@ -79,9 +80,12 @@ def test_a_camera_faster_than_the_model(folder):
     """tests/pipeline/test_frames.py shows that the newest frame is the one run, and soak_camera measures its age."""
     with RtspServer() as server:
         slow = "--fault 0:delay=0.2 --fault 1:delay=0.2"
-        frames = records(edge_master(f"run {server.url} {CODED} {slow} --json --max-frames 10", cwd=folder))
+        with running(f"run {server.url} {CODED} {slow} --json --max-frames 2000", folder) as gateway:
+            every = map(json.loads, gateway.stdout)
+            # The first frames run on the gateway, while the agents are made ready.
+            frames = list(itertools.islice(itertools.dropwhile(lambda frame: not frame["rounds"]["coded"], every), 10))
     assert frames[0].keys() == KEYS | {"position", "seconds", "age_ms", "dropped"}
-    assert [frame["position"] - frame["dropped"] for frame in frames] == list(range(10))
+    assert [frame["position"] - frame["dropped"] - frames[0]["frame"] for frame in frames] == list(range(10))
     assert frames[-1]["dropped"] > frames[0]["dropped"] + 9
     assert min(frame["latency_ms"] for frame in frames) >= 200
     assert all(frame["age_ms"] >= frame["latency_ms"] for frame in frames)
@@ -91,14 +95,18 @@ def test_a_camera_faster_than_the_model(folder):
 def test_no_frame_waits_through_planning(folder, objective):
     onnx.save(one_step_model((1, 3, "height", "width")), folder / "any.onnx")
     slow_planning = (
-        "import time; from edge_master.execution import plan_manager; from edge_master.cli.main import main; "
-        "timed = plan_manager.time_graph; "
-        "plan_manager.time_graph = lambda *given: (print(time.sleep(1) or 'null'), timed(*given))[1]; main()"
+        "import os, time; from edge_master.execution import plan_manager; from edge_master.cli.main import main; "
+        "plan_manager.time_graph = lambda *_: os.write(1, b'null\\n') and time.sleep(240); main()"
     )
     with MjpegServer() as server:
-        words = f"run {server.url} --model any.onnx --sim 1 --objective {objective} --json --max-frames 3"
-        planned, *frames = records(edge_master(words, cwd=folder, command=(sys.executable, "-c", slow_planning)))
-    assert (planned, len(frames)) == (None, 3)
+        words = f"run {server.url} --model any.onnx --sim 1 --objective {objective} --json --max-frames 2000"
+        command = [sys.executable, "-c", slow_planning, *words.split()]
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as gateway:
+            try:
+                _, *frames = itertools.islice(itertools.dropwhile(bool, map(json.loads, gateway.stdout)), 4)
+            finally:
+                gateway.kill()
+    assert len(frames) == 3
     assert all(frame["age_ms"] < frame["latency_ms"] + 1000 for frame in frames)
 
 

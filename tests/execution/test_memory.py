@@ -25,18 +25,11 @@ from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.command import COMMAND, edge_master, forked, records
 from tests.support.costs import conv_stack, made_up_costs, plan_for, with_agents
-from tests.support.models import Net, one_conv, reference
+from tests.support.models import one_conv, reference, widening_model
 from tests.support.serving import Server, binary_request
 from tests.support.sessions import checked_frame, open_session, remote_frame
 
 MB = 1_000_000
-
-
-def widening_model():
-    """It takes any size, and needs some thousands of bytes for each pixel."""
-    net = Net()
-    x = net.input((1, 3, 8, 8), declared=(1, 3, "height", "width"))
-    return net.done(net.op("GlobalAveragePool", net.op("Relu", net.conv(x, 3, 512, (1, 1)))))[0]
 
 
 def frame(side):

@@ -10,6 +10,7 @@ from edge_master.planning.options import make_options
 from edge_master.planning.plan import CodedStep, LocalStep, StripStep, TiledStep, WholeStep, planned_form
 from edge_master.planning.plan_cache import PlanCache
 from edge_master.planning.planner import ranked_plans
+from edge_master.planning.tiled import Tiler
 from tests.support.costs import conv_stack, eager_costs, made_up_costs, with_agents
 from tests.support.models import Net
 
@@ -38,15 +39,18 @@ def contents(model, shapes, plan):
 @pytest.mark.parametrize(
     ("model", "options", "costs", "kinds"),
     [
-        (MODEL, {}, COSTS, {StripStep, TiledStep, CodedStep}),
+        (MODEL, {}, COSTS, {TiledStep, CodedStep}),
+        (MODEL, {}, COSTS, {StripStep}),
         (MODEL, {"plan": "coded", "code": "crme", "wire": "i16"}, eager_costs(3), {CodedStep}),
         (MODEL, {"objective": "throughput"}, COSTS, {WholeStep}),
         (MODEL, {}, replace(COSTS, agents={}), {LocalStep}),
         (half_model(), {"plan": "tiled"}, COSTS, {StripStep}),
     ],
 )
-def test_plans_come_back_as_they_were(model, options, costs, kinds):
+def test_plans_come_back_as_they_were(model, options, costs, kinds, monkeypatch):
     shapes, options = model.shapes(model.nominal_shapes()), make_options(3, **options)
+    if StripStep in kinds:
+        monkeypatch.setattr(Tiler, "candidates", lambda *_: [])
     plans = ranked_plans(model, shapes, options, costs, 0.75)
     assert {type(step) for plan in plans for step in plan.steps} >= kinds
     PlanCache(model, shapes, options, "figures").write(plans, costs, 0.75)

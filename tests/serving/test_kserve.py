@@ -63,7 +63,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def server(folder):
     models = [word for name in MODELS for word in ("--model", folder / f"{name}.onnx")]
-    with Server(*models, "--sim", 3, "--plan", "every-conv", "--min-score", 0.5, token=TOKEN) as server:
+    with Server(*models, "--sim", 3, "--plan", "every-conv", "--min-score", 0.5, token=TOKEN, deployed=4) as server:
         yield server
 
 

@@ -115,6 +115,13 @@ def one_conv(shape=(1, 4, 9, 8), filters=6, kernel=(3, 3), seed=0, **attributes)
     return net.done(net.conv(net.input(shape), shape[1], filters, kernel, **attributes))
 
 
+def widening_model():
+    """It takes any size, and needs some thousands of bytes for each pixel."""
+    net = Net()
+    x = net.input((1, 3, 8, 8), declared=(1, 3, "height", "width"))
+    return net.done(net.op("GlobalAveragePool", net.op("Relu", net.conv(x, 3, 512, (1, 1)))))[0]
+
+
 def small_cnn(batch=1, **options):
     """(model, feed): four convolutions, a residual add, pooling and a Gemm, from "x" (3×32×32) to ten scores."""
     net = Net(**options)
