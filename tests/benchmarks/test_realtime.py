@@ -58,7 +58,8 @@ def leftovers(prefix):
 def test_memory(root, tmp_path):
     onnx.save(yolov8(), path := tmp_path / "detector.onnx")
     done = script(f"memory {path} --agents 1 --share 1 --frames 2 --flags=--plan=every-conv --stall 0.01@0.1")
-    line = f"{path} --plan=every-conv: peak # MiB, +# on ONNX Runtime's #; # after a quarter of the frames and # after the last"
+    line = f"{path} --plan=every-conv: peak # MiB, +# on ONNX Runtime's #; "
+    line += "# after a quarter of the frames and # after the last"
     peak, more, plain, *resident = figures(done, line)
     assert peak == pytest.approx(plain + more, abs=1) and 20 < max(resident) <= peak + 1
 

@@ -15,17 +15,14 @@ from edge_master.sim.cluster import SimulatedCluster
 from tests.support.detectors import yolov8
 from tests.support.models import Net, plain_session, relative_error, small_cnn
 from tests.support.quantised import FORMS, quantised
-from tests.support.streams import wait_until_ready
-from tests.support.strips import KeepThePlan, SlowDevices
+from tests.support.strips import KeepThePlan, slow_devices
 
 FEEDS = [{"x": x} for x in np.random.default_rng(0).random((4, 1, 3, 96, 128), np.float32)]
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with SimulatedCluster(3) as cluster:
-        wait_until_ready(cluster.fleet, range(3))
-        cluster.profiler = SlowDevices(cluster.fleet)
+    with slow_devices(3) as cluster:
         yield cluster
 
 

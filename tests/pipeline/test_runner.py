@@ -11,13 +11,11 @@ from edge_master.graph.load import load_model
 from edge_master.pipeline.runner import Runner
 from edge_master.planning.options import make_options
 from edge_master.planning.tiled import Tiler
-from edge_master.sim.cluster import SimulatedCluster
 from edge_master.vision.forms import LEAN, PLAIN
 from edge_master.vision.tasks.raw import RawOutputs
 from tests.support.agent_client import wait_for
 from tests.support.detectors import answer, exported, giving, head_output, processor, yolov8
-from tests.support.streams import wait_until_ready
-from tests.support.strips import SlowDevices
+from tests.support.strips import slow_devices
 
 PROTO = yolov8(192, 256)
 PIXELS, OUTPUT_BYTES = 3 * 192 * 256, 4 * 7 * 1008
@@ -27,9 +25,7 @@ MIN_SCORE = 0.8
 
 @pytest.fixture(scope="module")
 def cluster():
-    with SimulatedCluster(3) as cluster:
-        wait_until_ready(cluster.fleet, range(3))
-        cluster.profiler = SlowDevices(cluster.fleet)
+    with slow_devices(3) as cluster:
         yield cluster
 
 

@@ -7,6 +7,7 @@ from edge_master.execution.deadlines import StragglerPolicy
 from edge_master.planning.costs import AgentCosts, Costs, GatewayCosts, LinkCosts, Speed
 from edge_master.planning.plan import StripStep
 from edge_master.planning.tiled import Tiler
+from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.models import Net
 from tests.support.streams import Stream, wait_until_ready
@@ -28,6 +29,15 @@ class SlowDevices:
         agents = dict.fromkeys(agent_indices, AgentCosts(speed, 1e11, 1 << 30))
         gateway, link = GatewayCosts(speed, speed, free, free, 1e-8), LinkCosts(1e11, 1e11, False, 1e-8)
         return Costs(gateway, link, agents, linked=frozenset(self._fleet.link_agents(agents)))
+
+
+@contextmanager
+def slow_devices(agents):
+    """A simulated cluster whose profiler is SlowDevices."""
+    with SimulatedCluster(agents) as cluster:
+        wait_until_ready(cluster.fleet, range(agents))
+        cluster.profiler = SlowDevices(cluster.fleet)
+        yield cluster
 
 
 class KeepThePlan(StragglerPolicy):
