@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from edge_agent.runtime_version import require_runtime
+from edge_master.cli.idle_flags import warn_idle, warn_of_plan, warn_of_uncoded
 from edge_master.cli.logs import show_debug_log
 from edge_master.errors import FcdccError, OptionError
 from edge_master.progress import doing
@@ -165,10 +166,31 @@ def make_dry_run(
 ) -> "DryRun":
     from edge_master.execution.dry_run import dry_run
     from edge_master.graph.load import load_model
+    from edge_master.planning.plan import CodedStep
 
     options, agents = flags.options(cluster), cluster.size(optional=True)
     model = load_model(model_file(name))
-    return dry_run(model, input_shapes(model, shape), options, agents, cluster.open, afresh=afresh)
+    shapes = input_shapes(model, shape)
+    warn_of_plan(cluster, flags, runs=False)
+    if not options.measured:
+        cause = f"--plan {options.plan} is the same for every size of input, and measures nothing"
+        warn_idle({"shape": shape, "remeasure": afresh}, cause)
+    elif shape:
+        _check_fixed_axes(model, shapes)
+    made = dry_run(model, shapes, options, agents, cluster.open, afresh=afresh)
+    if not any(isinstance(step, CodedStep) for step in made.plan.steps):
+        warn_of_uncoded(flags)
+    return made
+
+
+def _check_fixed_axes(model: "Model", shapes: "dict[str, Shape]") -> None:
+    for spec in model.inputs:
+        if spec.shape and (sizes := shapes.get(spec.name)):
+            pairs = zip(spec.shape, sizes, strict=False)
+            if len(sizes) != len(spec.shape) or any(isinstance(own, int) and 0 < own != size for own, size in pairs):
+                raise OptionError(
+                    f"--shape cannot change the fixed axes of {spec.name} {spec.shape}; export the model at that size"
+                )
 
 
 def input_shapes(model: "Model", given: Sequence[str] | None) -> "dict[str, Shape]":

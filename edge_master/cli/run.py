@@ -12,6 +12,7 @@ import typer
 
 from edge_agent.notify import Notifier
 from edge_master.cli.flags import ClusterFlags, MemoryFlags, ModelFlag, PlanFlags, model_file
+from edge_master.cli.idle_flags import warn_of_arrays, warn_of_plan
 from edge_master.cli.logs import start_progress
 from edge_master.cli.signals import Signals
 from edge_master.cli.vision_flags import VisionFlags
@@ -75,6 +76,9 @@ def run(
     processor = Processor(loaded, path, vision_flags.overrides(), pictures=sources.has_pictures)
     with Signals() as signals, ExitStack() as stack:
         files = stack.enter_context(FileSinks(sources, outputs=save_outputs, annotate=annotate, trace=trace))
+        warn_of_plan(cluster_flags, plan_flags, runs=True)
+        if not sources.has_pictures:
+            warn_of_arrays(vision_flags, annotate=annotate is not None)
         # Cameras are read while the cluster starts, or their frames would grow old in pipes and sockets.
         multiplexer = stack.enter_context(SourceMultiplexer(sources, max_frames=max_frames, max_fps=max_fps))
         cluster = stack.enter_context(cluster_flags.open())

@@ -10,6 +10,7 @@ from typing import Annotated
 from typer import Option
 
 from edge_master.cli.flags import ClusterFlags, MemoryFlags, PlanFlags, model_file
+from edge_master.cli.idle_flags import warn_of_plan
 from edge_master.cli.logs import start_progress
 from edge_master.cli.signals import Signals
 from edge_master.cli.vision_flags import VisionFlags
@@ -70,6 +71,7 @@ def serve(
     with ExitStack() as stack:
         listener = stack.enter_context(bind(access.host, access.port))
         models = load_models(map(model_file, model or []), vision_flags.overrides)
+        warn_of_plan(cluster_flags, plan_flags, runs=True)
         cluster = stack.enter_context(cluster_flags.open())
         processor_for = partial(make_processor, vision_flags.overrides)
         service = stack.enter_context(

@@ -22,7 +22,9 @@ class VisionFlags:
     ] = None
     resize: Annotated[
         str | None,
-        Option(metavar="crop[=FRACTION]|letterbox|stretch", help="How a picture is fitted to the model's input."),
+        Option(
+            metavar="crop[=FRACTION]|letterbox|stretch|corner", help="How a picture is fitted to the model's input."
+        ),
     ] = None
     mean: Annotated[
         str | None,
@@ -38,7 +40,10 @@ class VisionFlags:
     labels: Annotated[Path | None, Option(metavar="FILE", help="Class names: one on each line, or JSON.")] = None
     head: Annotated[
         str | None,
-        Option(metavar="yolov5|yolov8|end2end|raw", help="A detector's kind of output, where the model does not say."),
+        Option(
+            metavar="yolov5|yolov8|end2end|yolox|xyxy|xywh|softmax|sigmoid|probabilities|raw",
+            help="The kind of output, where the model does not show it.",
+        ),
     ] = None
     min_score: Annotated[float | None, Option(metavar="SCORE", help="Drop boxes that score less. By default 0.25.")] = (
         None

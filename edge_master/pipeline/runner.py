@@ -74,7 +74,7 @@ class Runner:
         outputs, report = session.run(frame.feed)
         if form.filtered:
             try:
-                return Answered(outputs, processor.decoder.decode(outputs, frame.placement), report)
+                return Answered(outputs, processor.decode(frame, outputs), report)
             except InputError:  # The head was misread, so the answer is the raw outputs, and those must be whole.
                 self._preferred = form = self._first._replace(filtered=False)
                 frame = frame if form.pixels else processor.as_tensors(frame)

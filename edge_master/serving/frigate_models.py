@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -35,9 +36,9 @@ class Detector:
         if served.processor is None or not served.processor.decoder.finds_objects:
             raise ModelError(f"{served.name} is not read as a YOLO detector; serve one, with --head if it needs that")
         self.name, self._model, self._processor = served.name, served.model, served.processor
-        # A white picture shows the input's layout, type and range.
-        ((self._input, white),) = self._processor.prepare(Image.new("RGB", (64, 64), "white")).feed.items()
-        self._dtype, self._channels_first, self._unit_range = white.dtype, white.shape[1] <= 3, white.max() <= 1
+        # A white picture shows the input's type and range.
+        (white,) = self._processor.prepare(Image.new("RGB", (64, 64), "white")).feed.values()
+        self._dtype, self._unit_range, self._byte_range = white.dtype, white.max() <= 1, white.max() > 100
 
     def frame(self, pixels: Array) -> Frame:
         """Return the frame for Frigate's pixels. uint8 is prepared as any picture; Frigate has prepared floats."""
@@ -47,9 +48,12 @@ class Detector:
             raise InputError(f"{self.name} takes {self._dtype}; set input_dtype: int in Frigate's config")
         if self._unit_range and pixels.max() > 2:
             raise InputError(f"{self.name} takes values from 0 to 1; set input_dtype: float in Frigate's config")
-        tensor = (pixels.transpose(2, 0, 1) if self._channels_first else pixels)[None]
+        # A black night is within 0 to 1 on either scale, but in whole numbers on this one.
+        if self._byte_range and pixels.max() <= 1 and (pixels != pixels.round()).any():
+            raise InputError(f"{self.name} takes values up to 255; set input_dtype: float_denorm in Frigate's config")
+        frame = self._processor.of_tensor(pixels)
         try:
-            return Frame(checked_feed(self._model, {self._input: np.require(tensor, self._dtype, ["C", "A"])}))
+            return replace(frame, feed=checked_feed(self._model, frame.feed))
         except InputError as error:
             raise InputError(f"{error}; correct the model's width and height in Frigate's config") from error
 

@@ -22,7 +22,7 @@ HEADER_BYTES = 4096
 TENSOR_BYTES = 64 << 20
 
 # Frigate says "ssd" when its config names no type, and its first versions of the protocol say nothing.
-_MODEL_TYPES = ("yologeneric", "ssd", None)
+_MODEL_TYPES = ("yologeneric", "yolox", "yolonas", "ssd", None)
 # Where batch and channels lie in nhwc, nchw, hwnc and hwcn; and the axes of height and width.
 _LAYOUTS = ((0, 3, 1, 2), (0, 1, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1))
 
@@ -72,7 +72,7 @@ def _name(header: Mapping[str, Any]) -> str:
 def _pixels(header: Mapping[str, Any], data: memoryview) -> Array:
     shape, dtype, kind = header.get("shape"), header.get("dtype"), header.get("model_type")
     if kind not in _MODEL_TYPES:
-        raise InputError(f"the model_type {kind!r:.40} is not decoded; use a YOLO model with model_type: yolo-generic")
+        raise InputError(f"the model_type {kind!r:.40} is not decoded; use yolo-generic, yolox or yolonas")
     if dtype not in ("uint8", "float32"):
         raise InputError(f"a tensor's dtype must be uint8 or float32 and this one is {dtype!r:.40}")
     sides = shape if isinstance(shape, list) and all(type(side) is int and side > 0 for side in shape) else []

@@ -34,6 +34,7 @@ class ModelDescription:
     family: str | None  # "ultralytics" or "yolov5": whose exporter wrote the metadata
     task: str | None  # Ultralytics' word for it, or "rt-detr"
     end_to_end: bool | None
+    multi_label: bool = False  # Its config says that each class's logit stands by itself.
 
 
 def read_description(metadata: Mapping[str, str], path: Path) -> ModelDescription:
@@ -120,6 +121,7 @@ def _with_configs(described: ModelDescription, model: Path) -> ModelDescription:
     if general:
         with suppress(OSError, RecursionError, TypeError, ValueError):  # It may be an unrelated file.
             config = dict(json.loads(read_text(general)))
+    described = replace(described, multi_label=config.get("problem_type") == "multi_label_classification")
     with suppress(ValueError):
         stated_labels = config.get("id2label") or config.get("label_names") or []
         described = replace(described, labels=described.labels or labels_from(stated_labels))

@@ -1,9 +1,9 @@
 """Turns a picture into a model's input tensor, and maps boxes back to the picture."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from PIL import Image
@@ -14,11 +14,12 @@ from edge_master.graph.model import ValueSpec
 from edge_master.vision.pictures import MAX_PIXELS
 from edge_master.vision.resizing import resize_linear
 
-RESIZES = ("crop", "letterbox", "stretch")
+RESIZES = ("crop", "letterbox", "stretch", "corner")
 CHANNEL_ORDERS = ("rgb", "bgr")
 # Pillow's filters, and OpenCV's "linear", which differs from "bilinear" in not smoothing a picture that it shrinks.
 RESAMPLINGS = ("nearest", "linear", "bilinear", "bicubic", "lanczos", "box", "hamming")
 LETTERBOX_GREY = 114
+LARGEST_BATCH = 64  # that one picture is repeated to fill
 
 _DTYPES = {
     "tensor(float)": "float32",
@@ -26,7 +27,12 @@ _DTYPES = {
     "tensor(double)": "float64",
     "tensor(uint8)": "uint8",
 }
-_RESIZE_WORDS = {"crop": "scaled and centre-cropped", "letterbox": "letterboxed", "stretch": "stretched"}
+_RESIZE_WORDS = {
+    "crop": "scaled and centre-cropped",
+    "letterbox": "letterboxed",
+    "stretch": "stretched",
+    "corner": "padded at the right and bottom",
+}
 _IMAGENET_MEAN = (0.485, 0.456, 0.406)
 _IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
 
@@ -36,6 +42,7 @@ class Preprocessing:
     """Scale the picture for size / crop_fraction, centre it on `size`, and then (value / 255 − mean) / deviation.
 
     To crop, it is scaled until it covers that area; to letterbox, until it fits within; to stretch, to exactly that.
+    "corner" is a letterbox with the picture at the top left.
     A uint8 input gets the pixels as they are.
     """
 
@@ -67,6 +74,11 @@ YOLO_DEFAULTS: PartialPreprocessing = {
     "mean": (0.0,),
     "deviation": (1.0,),
 }
+YOLOX_DEFAULTS: PartialPreprocessing = YOLO_DEFAULTS | {
+    "resize": "corner",
+    "deviation": (1 / 255,),
+    "channel_order": "bgr",
+}
 
 
 @dataclass(frozen=True)
@@ -78,24 +90,44 @@ class PictureInput:
     channels: int
     channels_last: bool
     sides: tuple[int | None, int | None]  # height, width
+    batch: int = 1  # Where the model fixes a larger one, the picture is repeated to fill it.
 
     def size(self, wanted: tuple[int, int]) -> tuple[int, int]:
         return self.sides[0] or wanted[0], self.sides[1] or wanted[1]
 
     def shape(self, wanted: tuple[int, int]) -> tuple[int, ...]:
-        return (1, *self.size(wanted), self.channels) if self.channels_last else (1, self.channels, *self.size(wanted))
+        sides = self.size(wanted)
+        return (self.batch, *sides, self.channels) if self.channels_last else (self.batch, self.channels, *sides)
+
+    def filled(self, tensor: Array) -> Array:
+        """Return a batch of one as a whole batch."""
+        return tensor if self.batch == 1 else np.repeat(tensor, self.batch, axis=0)
+
+    def first_of(self, outputs: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Return the outputs for a filled batch as those of one picture."""
+        batch = (self.batch,)
+        return {name: each[:1] if getattr(each, "shape", ())[:1] == batch else each for name, each in outputs.items()}
 
 
 @dataclass(frozen=True)
 class Placement:
     """Where a picture lies in its tensor. Each pair is (x, y), in pixels."""
 
+    tensor: tuple[int, int]
     picture: tuple[int, int]  # its own size
     scaled: tuple[int, int]
     corner: tuple[int, int]  # negative where the picture was cropped
+    clips: bool = True
+
+    @classmethod
+    def of_tensor(cls, size: tuple[int, int]) -> "Placement":
+        """Return the placement for a frame that came as a tensor, whose boxes stay as they are."""
+        return cls(size, size, size, (0, 0), clips=False)
 
     def to_picture(self, boxes: Array) -> Array:
         """Map rows of x1, y1, x2, y2 from the tensor's pixels to the picture's, and clip them to the picture."""
+        if not self.clips:
+            return boxes
         picture, scaled, corner = (np.tile(pair, 2) for pair in (self.picture, self.scaled, self.corner))
         return np.asarray(np.clip((boxes - corner) * picture / scaled, 0, picture))
 
@@ -109,15 +141,22 @@ def picture_input(inputs: Sequence[ValueSpec], layout: str | None = None) -> Pic
     fixed = [side if isinstance(side, int) and side > 0 else None for side in entry.shape]
     if not fixed and layout:  # the model does not state even its rank
         fixed = [None] * 4
-    if entry.type in _DTYPES and len(fixed) == 4 and fixed[0] in (1, None):
+    if entry.type not in _DTYPES:
+        cause = "pictures are given as floats or uint8"
+    elif len(fixed) != 4:
+        cause = "pictures are given with four axes" if fixed else "it states no axes, so give --layout"
+    elif (batch := fixed[0] or 1) > LARGEST_BATCH:
+        cause = f"its batch is past {LARGEST_BATCH}, so export it with a batch of 1"
+    else:
         dtype, (_, second, third, last) = _DTYPES[entry.type], fixed
         if layout != "nhwc" and (second in (1, 3) or (second is None and (layout or last not in (1, 3)))):
-            return PictureInput(entry.name, dtype, second or 3, False, (third, last))
+            return PictureInput(entry.name, dtype, second or 3, False, (third, last), batch)
         if layout != "nchw" and (last in (1, 3) or (last is None and layout)):
-            return PictureInput(entry.name, dtype, last or 3, True, (second, third))
+            return PictureInput(entry.name, dtype, last or 3, True, (second, third), batch)
+        cause = "pictures have one channel or three"
     raise InputError(
         f"the model's input is {entry.type} of shape {list(entry.shape)}, which is not one picture"
-        f"{f' in {layout.upper()}' if layout else ''}; give an .npy file"
+        f"{f' in {layout.upper()}' if layout else ''} ({cause}); give an .npy file"
     )
 
 
@@ -133,28 +172,34 @@ def check_overrides(target: PictureInput, given: PartialPreprocessing) -> None:
 
 
 def resolve_preprocessing(
-    target: PictureInput, stated: PartialPreprocessing, origin: str, given: PartialPreprocessing, *, detector: bool
+    target: PictureInput,
+    stated: PartialPreprocessing,
+    origin: str,
+    given: PartialPreprocessing,
+    usual: PartialPreprocessing,
 ) -> tuple[Preprocessing, list[str]]:
     """Return the complete preprocessing, and a phrase for each part of it that had to be assumed.
 
-    Each field comes from `given` by the user, or else from `stated` by the model, or else from the commonest
-    convention. `origin` names where `stated` came from, for the ModelError that is raised if it is unusable.
+    Each field comes from `given` by the user, or else from `stated` by the model, or else from what is `usual` for its
+    kind, which is ImageNet's way if that is empty. `origin` names where `stated` came from, for the ModelError that is
+    raised if it is unusable.
     """
     known = stated | given
     if problem := _problem(known, target):
         raise ModelError(f"{origin} is unusable ({problem}); correct or remove it")
-    side = target.sides[0] or target.sides[1] or (YOLO_DEFAULTS["size"][0] if detector else 224)
-    usual: PartialPreprocessing = YOLO_DEFAULTS.copy() if detector else {}
-    usual["size"] = (side, side)
-    if not detector and target.channels == 3 and target.dtype != "uint8":
-        usual["mean"], usual["deviation"] = _IMAGENET_MEAN, _IMAGENET_DEVIATION
-    parts = usual | known
+    side = target.sides[0] or target.sides[1] or usual.get("size", (224, 224))[0]
+    if not usual and target.channels == 3 and target.dtype != "uint8":
+        usual = {"mean": _IMAGENET_MEAN, "deviation": _IMAGENET_DEVIATION}
+    parts = usual | {"size": (side, side)} | known
     parts["size"] = target.size(parts["size"])
     chosen = Preprocessing(**parts)
 
     assumed = []
     if "channel_order" not in known:
-        assumed += ["RGB" if target.channels == 3 else "grey", "NHWC" if target.channels_last else "NCHW"]
+        assumed += [
+            chosen.channel_order.upper() if target.channels == 3 else "grey",
+            "NHWC" if target.channels_last else "NCHW",
+        ]
     if "resize" not in known or ("size" not in known and None in target.sides):
         assumed.append(f"{_RESIZE_WORDS[chosen.resize]} to {chosen.size[1]}×{chosen.size[0]}")
     if "mean" not in known or "deviation" not in known:
@@ -164,8 +209,10 @@ def resolve_preprocessing(
 
 def _describe_values(chosen: Preprocessing, target: PictureInput) -> str:
     values = (tuple(chosen.mean), tuple(chosen.deviation))
-    if target.dtype == "uint8" or values == ((0,), (1,)):
-        return f"values 0–{255 if target.dtype == 'uint8' else 1}"
+    if target.dtype == "uint8" or values == ((0,), (1 / 255,)):
+        return "values 0–255"
+    if values == ((0,), (1,)):
+        return "values 0–1"
     if values == (_IMAGENET_MEAN, _IMAGENET_DEVIATION):
         return "values 0–1 normalised by the ImageNet mean and deviation"
     mean, deviation = (",".join(f"{value:.3g}" for value in each) for each in values)
@@ -191,9 +238,10 @@ def _problem(stated: PartialPreprocessing, target: PictureInput) -> str | None:
 
 
 def to_pixels(picture: Image.Image, target: PictureInput, preprocessing: Preprocessing) -> tuple[Array, Placement]:
-    """Return an RGB picture as uint8 of shape (1, height, width, channels), and where the picture lies within that."""
+    """Return an RGB picture as uint8 of shape (batch, height, width, channels), and where it lies within that."""
     placement = _place(picture.size, preprocessing)
-    return _fit(picture if target.channels == 3 else picture.convert("L"), placement, preprocessing)[None], placement
+    pixels = _fit(picture if target.channels == 3 else picture.convert("L"), placement, preprocessing)
+    return target.filled(pixels[None]), placement
 
 
 def normalised(pixels: Array, target: PictureInput, preprocessing: Preprocessing) -> Array:
@@ -234,12 +282,17 @@ def _place(picture: tuple[int, int], preprocessing: Preprocessing) -> Placement:
     height, width = (max(1, math.floor(side / preprocessing.crop_fraction + 1e-6)) for side in preprocessing.size)
     if preprocessing.resize == "crop":
         width, height = max(width, own_width * height // own_height), max(height, own_height * width // own_width)
-    elif preprocessing.resize == "letterbox":
+    elif preprocessing.resize != "stretch":
         scale = min(width / own_width, height / own_height)
-        width, height = max(1, round(own_width * scale)), max(1, round(own_height * scale))
+        # Ultralytics rounds, and YOLOX cuts the fraction off.
+        width, height = (
+            max(1, round(side * scale) if preprocessing.resize == "letterbox" else int(side * scale))
+            for side in picture
+        )
     # An odd pixel, whether cut or added, goes to the right or the bottom.
     corner = (math.trunc((preprocessing.size[1] - width) / 2), math.trunc((preprocessing.size[0] - height) / 2))
-    return Placement(picture, (width, height), corner)
+    tensor = (preprocessing.size[1], preprocessing.size[0])
+    return Placement(tensor, picture, (width, height), (0, 0) if preprocessing.resize == "corner" else corner)
 
 
 def _fit(picture: Image.Image, placement: Placement, preprocessing: Preprocessing) -> Array:

@@ -4,7 +4,7 @@ import io
 import logging
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,9 @@ from edge_master.graph.model import Model
 from edge_master.graph.nodes import bodies
 from edge_master.vision.arrays import read_npy, read_npz
 from edge_master.vision.conventions import read_description
+from edge_master.vision.evidence import OutputInfo
 from edge_master.vision.forms import OLDEST_OPSET, PLAIN, ModelForm, in_form
-from edge_master.vision.heads import OutputShapes
+from edge_master.vision.heads import RAW
 from edge_master.vision.overrides import Overrides
 from edge_master.vision.pictures import decode_picture, upright_rgb
 from edge_master.vision.preprocessing import (
@@ -34,9 +35,9 @@ from edge_master.vision.preprocessing import (
     to_pixels,
 )
 from edge_master.vision.tasks import choose_decoder
-from edge_master.vision.tasks.base import Answer, OutputInfo
+from edge_master.vision.tasks.base import Answer
 from edge_master.vision.tasks.classification import class_count
-from edge_master.vision.tasks.raw import RawOutputs
+from edge_master.vision.tasks.raw import RawDecoder, RawOutputs
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +68,7 @@ class Processor:
         given = overrides or Overrides()
         self._model = model
         self._names = [spec.name for spec in model.inputs]
-        self._warned = threading.Lock()
+        self._warned, self._labels_given = threading.Lock(), bool(given.labels)
         self._target: PictureInput | None = None
         self.assumptions: str | None = None
         try:
@@ -80,20 +81,22 @@ class Processor:
             check_overrides(self._target, given.preprocessing)
 
         described = read_description(model.meta.custom_metadata_map, path)
-        size = (YOLO_DEFAULTS | described.preprocessing | given.preprocessing)["size"]
-        shapes = _output_shapes(model, self._target, size, strict="size" in given.preprocessing)
-        info = OutputInfo(shapes, described, given, takes_pictures=self._target is not None, expects_pictures=pictures)
+        info = OutputInfo(model, self._target, described, given, expects_pictures=pictures)
+        if "size" in given.preprocessing:
+            _ = info.shapes  # This refuses a size that the model cannot take, whichever decoder is chosen.
         self.decoder = choose_decoder(info)
-        scores = class_count(*shapes.values()) if len(shapes) == 1 else 0
-        classes = self.decoder.classes or scores
+        for note in (*self.decoder.notes, *_idle_flags(info)):
+            log.warning("%s", note)
+        classes = self.decoder.classes
         if classes and info.labels and classes != len(info.labels):
             log.warning("there are %d labels for %d classes, so the names may be wrong", len(info.labels), classes)
         if self._target:
-            detector = self.decoder.finds_objects or bool(described.family and not scores)
+            like_yolo = described.family and not any(map(class_count, info.shapes.values()))
+            usual = self.decoder.usual_preprocessing or (YOLO_DEFAULTS if like_yolo else {})
             self._preprocessing, assumed = resolve_preprocessing(
-                self._target, described.preprocessing, described.origin, given.preprocessing, detector=detector
+                self._target, described.preprocessing, described.origin, given.preprocessing, usual
             )
-            self.assumptions = _describe_assumptions(assumed, described.config)
+            self.assumptions = _describe_assumptions(assumed, described.config, self._target.batch)
 
     def read_arrays(self, path: str | os.PathLike[str]) -> Frame:
         """Read an .npy or .npz file as a frame. The session checks later that the arrays fit the model.
@@ -122,6 +125,14 @@ class Processor:
         picture = upright_rgb(picture)
         pixels, placement = to_pixels(picture, self._target, self._preprocessing)
         return Frame({self._target.name: pixels}, picture, placement, pixels=True)
+
+    def of_tensor(self, planes: Array) -> Frame:
+        """Return the frame for one picture that a client has prepared, of shape (height, width, channels)."""
+        if (target := self._target) is None:
+            raise InputError(self._why_no_pictures)
+        tensor = target.filled((planes if target.channels_last else planes.transpose(2, 0, 1))[None])
+        placement = Placement.of_tensor((planes.shape[1], planes.shape[0]))
+        return Frame({target.name: np.require(tensor, target.dtype, ["C", "A"])}, placement=placement)
 
     def as_tensors(self, frame: Frame) -> Frame:
         if not frame.pixels or self._target is None:
@@ -168,13 +179,27 @@ class Processor:
         Image.fromarray(coarse).resize(_CAMERA_SIZE).save(jpeg := io.BytesIO(), "JPEG")
         return lambda: self.fit(decode_picture(io.BytesIO(jpeg.getvalue())))
 
+    def decode(self, frame: Frame, outputs: Mapping[str, Any]) -> Answer:
+        """Decode a frame's outputs. Raises InputError with the reason if they do not fit the model's head."""
+        target, placement = self._target, frame.placement
+        if target and placement and target.batch > 1 and not isinstance(self.decoder, RawDecoder):
+            outputs = target.first_of(outputs)
+        elif target and not placement and np.ndim(tensor := frame.feed.get(target.name, 0)) == 4:
+            batch, *sides = np.shape(tensor)
+            if batch != 1 and self.decoder.finds_objects:
+                raise InputError(f"an array holds a batch of {batch} pictures, and boxes are given for one")
+            height, width = sides[:2] if target.channels_last or frame.pixels else sides[1:]
+            placement = Placement.of_tensor((width, height))
+        return self.decoder.decode(outputs, placement)
+
     def answer(self, frame: Frame, outputs: Mapping[str, Any]) -> Answer:
-        """Decode a frame's outputs. Values that do not fit the model's head are given raw, with one warning."""
+        """Do as `decode` does, but give outputs that it refuses raw, and log the reason once."""
         try:
-            return self.decoder.decode(outputs, frame.placement)
+            return self.decode(frame, outputs)
         except InputError as error:
             if self._warned.acquire(blocking=False):
-                log.warning("%s; such frames give raw outputs", error)
+                idle = ", on which --labels has no effect" if self._labels_given else ""
+                log.warning("%s; such frames give raw outputs%s", error, idle)
             return RawOutputs.of(outputs)
 
     def _arrays(self, file: io.BufferedReader, *, by_name: bool) -> dict[str, Array]:
@@ -190,33 +215,27 @@ class Processor:
         return {self._names[0]: read_npy(file)}
 
 
-def _output_shapes(model: Model, target: PictureInput | None, size: tuple[int, int], *, strict: bool) -> OutputShapes:
-    """Return the shapes of the floating-point outputs for one picture of this size.
-
-    If `strict`, a size that the model cannot take raises OptionError.
-    """
-    shapes = {
-        spec.name: tuple(side if isinstance(side, int) else None for side in spec.shape)
-        for spec in model.outputs
-        if spec.dtype is not None and spec.dtype.kind == "f"
-    }
-    if target and (strict or any(not shape or None in shape[1:] for shape in shapes.values())):
-        try:
-            inferred = model.shapes({target.name: target.shape(size)})
-        except InputError as error:
-            if strict:
-                raise OptionError(f"try another --input-size, such as a multiple of 32: {error}") from error
-        else:
-            return {name: inferred.get(name, shape) for name, shape in shapes.items()}
-    return shapes
+def _idle_flags(info: OutputInfo) -> Iterator[str]:
+    """Yield a line for each flag that has no effect on this model."""
+    given, target = info.overrides, info.target
+    if given.labels and given.head == RAW:
+        yield "--labels has no effect: --head raw names no class"
+    if target and target.channels == 1 and "channel_order" in given.preprocessing:
+        yield "--channel-order has no effect: the model takes grey pictures"
 
 
-def _describe_assumptions(assumed: list[str], config: Path | None) -> str | None:
+def _describe_assumptions(assumed: list[str], config: Path | None, batch: int) -> str | None:
     """Return the notice about preprocessing, or None if there is nothing to say.
 
     A config is named even if nothing was assumed, because it may belong to another model in the same folder.
     """
-    guesses = f"; assuming {', '.join(assumed)}" if assumed else ""
+    guesses, sentences = f"; assuming {', '.join(assumed)}" if assumed else "", []
     if config:
-        return f"Preparing pictures as {config} says{guesses}"
-    return f"The model does not say how to prepare pictures{guesses}" if assumed else None
+        sentences.append(f"Preparing pictures as {config} says{guesses}")
+    elif assumed:
+        sentences.append(f"The model does not say how to prepare pictures{guesses}")
+    if batch > 1:
+        sentences.append(
+            f"The model takes a batch of {batch}, so each picture is run {batch} times; export it with a batch of 1"
+        )
+    return ". ".join(sentences) or None

@@ -14,7 +14,7 @@ from edge_master.planning.tiled import Tiler
 from edge_master.vision.forms import LEAN, PLAIN
 from edge_master.vision.tasks.raw import RawOutputs
 from tests.support.agent_client import wait_for
-from tests.support.detectors import answer, exported, giving, head_output, processor, yolov8
+from tests.support.detectors import answer, exported, giving, head_output, processor, yolov8, yolox
 from tests.support.strips import slow_devices
 
 PROTO = yolov8(192, 256)
@@ -51,6 +51,18 @@ def test_strips_send_pixels_and_take_back_few_candidates(cluster):
         reports[form] = result.report
     assert reports[PLAIN].bytes_sent - reports[LEAN].bytes_sent > 1.5 * PIXELS
     assert reports[PLAIN].bytes_received - reports[LEAN].bytes_received > OUTPUT_BYTES / 4
+
+
+def test_yolox_offsets_keep_their_cells_when_each_strip_drops_candidates(cluster):
+    proto = yolox(192, 256)
+    reader, want = processor(proto, min_score=0.4), answer(proto, PICTURE, min_score=0.4)["detections"]
+    with (
+        mock.patch.object(Tiler, "candidates", return_value=[]),
+        running(cluster, proto, reader, LEAN, plan="tiled") as runner,
+    ):
+        result = wait_for(lambda: len((each := runner.answer(reader.fit(PICTURE))).report.wins) == 3 and each)
+    assert want and next(iter(result.outputs.values())).shape[1] < 1008
+    np.testing.assert_allclose([each.box for each in result.answer.objects], [each["box"] for each in want], atol=0.011)
 
 
 @mock.patch("edge_master.execution.steps.whole.WholeExecutor._is_gateways_turn", lambda _: False)

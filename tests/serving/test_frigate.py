@@ -10,6 +10,7 @@ import numpy as np
 import onnx
 import pytest
 from onnx import helper, numpy_helper
+from PIL import Image
 
 from edge_master.errors import ModelError, OptionError
 from edge_master.planning.options import make_options
@@ -19,7 +20,17 @@ from edge_master.serving.frigate_socket import frigate_endpoint
 from edge_master.serving.service import Service
 from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
-from tests.support.detectors import LOOK_ALIKES, described, exported, giving, head_output, red_finder, red_on_black
+from tests.support.detectors import (
+    LOOK_ALIKES,
+    YOLOX_BOX,
+    described,
+    exported,
+    giving,
+    head_output,
+    red_finder,
+    red_on_black,
+    yolox_output,
+)
 from tests.support.disks import small_disk
 from tests.support.frigate import AXES, FrigateDetector, tensor_of
 from tests.support.serving import Server
@@ -120,6 +131,31 @@ def test_every_layout_of_floats_and_bytes_gives_the_same_box(endpoint):
         assert_red(detector.detect(tensor_of(PICTURE.resize((2 * WIDTH, 2 * HEIGHT), 0), "nhwc", "int")))
 
 
+def test_yolox_is_sent_by_frigate_and_takes_values_up_to_255(open_endpoint, tmp_path):
+    path = saved(giving(yolox_output((96, 128)), shape=(1, 3, 96, 128)), tmp_path / "yolox_tiny.onnx")
+    picture, (left, top, right, bottom) = Image.new("RGB", (128, 96), "grey"), YOLOX_BOX
+    row = (1, 0.81, top / 96, left / 128, bottom / 96, right / 128)
+    with FrigateDetector(open_endpoint, path, model_type="yolox") as detector:
+        assert_rows(detector.detect(tensor_of(picture, "nchw", "float_denorm")), row)
+        assert_rows(detector.detect(tensor_of(picture, "nhwc", "int")), row)
+        assert_rows(detector.detect(np.ones((1, 3, 96, 128), np.float32)), row)
+        assert not detector.detect(tensor_of(picture, "nchw", "float")).any()
+    (line,) = detector.log
+    assert "input_dtype: float_denorm" in line
+
+
+def test_a_fixed_batch_of_fractions_gives_its_box(service, tmp_path):
+    output = head_output("yolov8", [(0.25, 0.5, 0.75, 1, 0.9, 2)], 126, 3).repeat(2, axis=0)
+    proto = giving(output, shape=(2, 3, HEIGHT, WIDTH), metadata=exported("yolov8", 3, (HEIGHT, WIDTH)))
+    service.add("two", saved(proto, tmp_path / "two.onnx"))
+    with (
+        FrigateServer(service, "127.0.0.1:0", False) as server,
+        FrigateDetector(server.endpoint, "two.onnx") as detector,
+    ):
+        for dtype in ("float", "int"):
+            assert_rows(detector.detect(tensor_of(PICTURE, "nchw", dtype)), (2, 0.9, 0.5, 0.25, 1, 0.75))
+
+
 def test_an_older_client_needs_no_handshake(endpoint):
     with FrigateDetector(endpoint) as detector:
         header = json.dumps({"shape": TENSOR.shape, "dtype": "float32"}).encode()
@@ -183,7 +219,7 @@ def test_a_bad_request_names_its_cause_in_frigates_log(endpoint, caplog, monkeyp
     cases = [
         ("correct the model's width and height", request(TENSOR[..., :32])),
         ("set input_dtype: float", request(tensor_of(PICTURE, input_dtype="float_denorm"))),
-        ("'yolox' is not decoded", request(model_type="yolox")),
+        ("'dfine' is not decoded", request(model_type="dfine")),
         ("is not decoded", request(model_type=["\x1b[2J"])),
         ("must be uint8 or float32", request(dtype="object")),
         ("bytes are not a float32 tensor", request(shape=[1, 3, 10**9, 10**9])),

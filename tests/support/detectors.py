@@ -15,6 +15,7 @@ from tests.support.random_graphs import Blocks, yolo_levels
 NOWHERE = Path("/nonexistent/model.onnx")  # with no config beside it
 # The three that look alike: their candidates, and the classes that give each a side of 6.
 LOOK_ALIKES = {"end2end": (300, 80), "yolov8": (8400, 2), "yolov5": (25200, 1)}
+YOLOX_BOX = (64, 40, 112, 72)
 
 
 def processor(proto, path=NOWHERE, pictures=True, **flags):
@@ -88,6 +89,52 @@ def red_finder(head, size=(640, 640)):
     chosen[0, 123] = 1
     rows = net.op("Mul", chosen, net.op("Concat", box, np.float32([rest]), axis=1))
     return net.done(net.op("Transpose", rows, perm=[0, 2, 1]) if head == "yolov8" else rows)[0]
+
+
+def grid(height, width, strides=(8, 16, 32)):
+    """Each cell's column, row and stride."""
+    return np.float32([(x, y, s) for s in strides for y in range(height // s) for x in range(width // s)])
+
+
+def yolox_output(size=(320, 320), strides=(8, 16, 32), classes=3):
+    """Offsets and log sizes, with one object of the second class at `YOLOX_BOX`, scoring 0.81."""
+    cells = grid(*size, strides)
+    table = np.zeros((1, len(cells), 5 + classes), np.float32)
+    table[0, :, :4] = np.random.default_rng(0).normal(0.5, 0.6, (len(cells), 4))
+    table[0, cells.tolist().index([5, 3, 16]), :7] = 0.5, 0.5, np.log(3), np.log(2), 0.9, 0.01, 0.9
+    return table
+
+
+def yolox(height=96, width=128, classes=3, decoded=False):
+    """Seeded layers between YOLOX's first and last operators. `decoded` is its export's --decode_in_inference."""
+    net = Net()
+    x = net.input((1, 3, height, width), "images")
+    quarters = [
+        net.op("Slice", x, [row, column], [height, width], [2, 3], [2, 2]) for row in (0, 1) for column in (0, 1)
+    ]
+    x = net.op(
+        "Relu",
+        net.op(
+            "Conv",
+            net.op("Concat", *quarters, axis=1),
+            net.normal(16, 12, 3, 3, scale=1e-3),
+            strides=[2, 2],
+            pads=[1] * 4,
+        ),
+    )
+    tables = []
+    for _ in range(3):
+        x = net.op("Relu", net.conv(x, 16, 16, strides=[2, 2], pads=[1] * 4))
+        boxes = net.op("Conv", x, net.normal(4, 16, 1, 1, scale=0.1))
+        level = net.op("Concat", boxes, net.op("Sigmoid", net.conv(x, 16, 1 + classes, (1, 1))), axis=1)
+        tables.append(net.op("Reshape", level, [1, 5 + classes, -1]))
+    table = net.op("Transpose", net.op("Concat", *tables, axis=2), perm=[0, 2, 1])
+    if decoded:
+        cells = grid(height, width)[None]
+        offsets, sizes, scores = net.op("Split", table, [2, 2, 1 + classes], outputs=3, axis=2)
+        boxes = net.op("Concat", net.op("Add", offsets, cells[..., :2]), net.op("Exp", sizes), axis=2)
+        table = net.op("Concat", net.op("Mul", boxes, cells[..., 2:]), scores, axis=2)
+    return net.done(table)[0]
 
 
 def red_on_black(size, box):

@@ -236,7 +236,7 @@ def test_only_what_no_flag_gives_is_called_assumed():
         ({"deviation": "1/0"}, "--deviation"),
         ({"channel_order": "grb"}, "rgb, bgr"),
         ({"layout": "nhwc"}, "not one picture in NHWC"),
-        ({"head": "ssd"}, "yolov5, yolov8, end2end, raw"),
+        ({"head": "ssd"}, "yolov5, yolov8, end2end, .*, raw"),
         ({"head": "yolov8"}, "1×3 is no yolov8 head"),
         ({"min_score": 25.0}, "from 0 to 1"),
         ({"max_overlap": 0.5}, "apply to detectors"),

@@ -9,8 +9,9 @@ from PIL import Image
 from edge_master.errors import InputError, OptionError
 from edge_master.vision.pictures import decode_picture
 from edge_master.vision.processor import Frame
+from edge_master.vision.suppression import MAX_DETECTIONS
 from edge_master.vision.tasks.raw import RawOutputs
-from edge_master.vision.yolo import MAX_DETECTIONS, YOLO_HEADS, decode_boxes
+from edge_master.vision.yolo import Head, Part, decode_boxes
 from tests.support.detectors import (
     LOOK_ALIKES,
     answer,
@@ -32,6 +33,11 @@ def finder(head, size=(640, 640)):
     return described(red_finder(head, size), exported(head, LOOK_ALIKES[head][1], size))
 
 
+def decoded(kind, output):
+    final = kind == "end2end"
+    return decode_boxes(Head(kind, (Part("y"),), corners=final, suppressed=final), {"y": output})
+
+
 def boxes(found):
     return [entry["box"] for entry in found["detections"]]
 
@@ -40,7 +46,7 @@ def near(box):
     return pytest.approx(box, abs=1)
 
 
-@pytest.mark.parametrize("head", YOLO_HEADS)
+@pytest.mark.parametrize("head", LOOK_ALIKES)
 @pytest.mark.parametrize("input_size", [(640, 640), (384, 640)])
 @pytest.mark.parametrize(
     ("size", "box"),
@@ -54,7 +60,7 @@ def test_a_known_box_comes_back_within_a_pixel(head, input_size, size, box):
     }
 
 
-@pytest.mark.parametrize("head", YOLO_HEADS)
+@pytest.mark.parametrize("head", LOOK_ALIKES)
 @pytest.mark.parametrize("opened", [Image.open, decode_picture])
 def test_a_phone_photo_has_the_boxes_of_the_upright_picture(head, opened):
     box, exif, file = (48, 400, 208, 720), Image.Exif(), io.BytesIO()
@@ -91,7 +97,7 @@ def look_alike(head, metadata=None):
     return giving(head_output(head, [(*BOX, 0.9, 0)], *LOOK_ALIKES[head]), metadata=metadata)
 
 
-@pytest.mark.parametrize("head", YOLO_HEADS)
+@pytest.mark.parametrize("head", LOOK_ALIKES)
 def test_look_alike_heads(head, tmp_path):
     classes = LOOK_ALIKES[head][1]
     (tmp_path / "labels.txt").write_text("\n".join(f"thing {index}" for index in range(classes)))
@@ -211,9 +217,7 @@ def test_suppression_is_by_class_and_obeys_the_thresholds(head):
 
 
 def test_an_end_to_end_head_is_sorted_and_not_suppressed_again():
-    found = decode_boxes(
-        "end2end", head_output("end2end", [(*BOX, 0.5, 3), (*BOX, 0.75, 3)], 300, 80).astype(np.float16)
-    )
+    found = decoded("end2end", head_output("end2end", [(*BOX, 0.5, 3), (*BOX, 0.75, 3)], 300, 80).astype(np.float16))
     assert (found.scores.tolist(), found.classes.tolist()) == ([0.75, 0.5], [3, 3])
 
 
@@ -232,11 +236,11 @@ def test_suppression_of_25200_candidates_agrees_with_onnx_runtime(spread, classe
     (kept,) = reference(proto, {"boxes": rows[..., :4].copy(), "scores": rows[..., 5:].transpose(0, 2, 1).copy()})
     want = sorted(rows[0, kept[:, 2], 5 + kept[:, 1]].tolist(), reverse=True)[:MAX_DETECTIONS]
     assert len(want) > 5
-    assert decode_boxes("yolov5", rows).scores.tolist() == want
+    assert decoded("yolov5", rows).scores.tolist() == want
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("head", YOLO_HEADS)
+@pytest.mark.parametrize("head", LOOK_ALIKES)
 def test_values_that_are_not_finite_cost_only_their_own_boxes(head):
     rows = [(np.nan, 0, 9, 9, 0.9, 0), (0, 0, np.inf, 9, 0.9, 0), (0, 0, 9, 9, np.nan, 0), (*BOX, 0.5, 0)]
     proto = giving(head_output(head, rows, *LOOK_ALIKES[head]))
@@ -246,7 +250,7 @@ def test_values_that_are_not_finite_cost_only_their_own_boxes(head):
 @pytest.mark.parametrize("shape", [(2, 300, 6), (300, 6), (1, 300, 7)])
 def test_decoding_refuses_another_shape(shape):
     with pytest.raises(InputError, match="not one picture's end2end head"):
-        decode_boxes("end2end", np.zeros(shape))
+        decoded("end2end", np.zeros(shape))
 
 
 def test_threads_with_pictures_of_different_sizes_share_a_processor():

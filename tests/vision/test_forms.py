@@ -9,7 +9,7 @@ from edge_master.graph.subgraph import cut
 from edge_master.vision import resizing
 from edge_master.vision.forms import LEAN, PLAIN, ModelForm
 from tests.support.bands import opened
-from tests.support.detectors import exported, giving, head_output, processor, yolov8
+from tests.support.detectors import exported, giving, head_output, processor, yolov8, yolox, yolox_output
 from tests.support.models import AWKWARD, Net, reference
 
 PICTURE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (45, 70, 3), np.uint8))
@@ -47,6 +47,29 @@ def test_a_detector_finds_the_same_boxes(min_score):
     assert reader.answer(frame, kept) == reader.answer(frame, {name: whole})
 
 
+def in_fractions():
+    output = head_output("yolov8", [(0.1, 0.2, 0.5, 0.9, 0.9, 1), (0.6, 0.2, 0.7, 0.4, 0.5, 0)], 252, 3)
+    output[0, :4, 2:] = np.random.default_rng(0).uniform(0, 1, (4, 250))
+    return giving(output, shape=(1, 3, 96, 128), metadata=exported("yolov8", 3, (96, 128)))
+
+
+def with_a_nan():
+    output = yolox_output((96, 128))
+    output[0, 0, :7] = np.nan, 0, 0, 0, 1, 1, 0
+    return giving(output, shape=(1, 3, 96, 128))
+
+
+@pytest.mark.parametrize("min_score", [0.0, 0.4, 1.0])
+@pytest.mark.parametrize("model", [yolox, in_fractions, with_a_nan])
+def test_offsets_and_fractions_are_read_alike_from_the_few_candidates_that_are_kept(model, min_score):
+    reader = processor(proto := model(), min_score=min_score)
+    frame, name = reader.prepare(PICTURE), reader.decoder.head.output
+    (whole,), kept = reference(proto, frame.feed), run(reader, LEAN, reader.fit(PICTURE))
+    assert reader.decode(frame, kept) == reader.decode(frame, {name: whole})
+    assert bool(reader.decode(frame, kept).objects) == (min_score < 1)
+    assert kept[name].size < whole.size or not min_score
+
+
 @pytest.mark.parametrize("head", ["yolov5", "yolov8"])
 def test_a_score_at_the_threshold_is_kept_and_a_misread_head_still_shows(head):
     boxes = [(10, 10, 50, 50, 0.25, 1), (90, 90, 99, 99, 0.01, 0)]
@@ -55,12 +78,12 @@ def test_a_score_at_the_threshold_is_kept_and_a_misread_head_still_shows(head):
     frame = reader.fit(Image.new("RGB", (640, 640)))
     kept = run(reader, LEAN, frame)
     assert sorted(kept[reader.decoder.head.output].shape)[1] == 1
-    assert [found.box for found in reader.decoder.decode(kept, frame.placement).objects] == [(10, 10, 50, 50)]
+    assert [found.box for found in reader.decode(frame, kept).objects] == [(10, 10, 50, 50)]
 
     output[(0, 200, 4) if head == "yolov5" else (0, 5, 200)] = -3
     reader = processor(giving(output, metadata=exported(head, 3)))
     with pytest.raises(InputError, match="not all from 0 to 1"):
-        reader.decoder.decode(run(reader, LEAN, frame), frame.placement)
+        reader.decode(frame, run(reader, LEAN, frame))
 
 
 @pytest.mark.parametrize("case", ["if_captures", "uint8_input", "float16_input", "opset_7_ir_3", "three_inputs"])

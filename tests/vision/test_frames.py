@@ -284,7 +284,7 @@ def test_a_thin_strip_is_not_scaled_whole(read, size):
 
 
 @pytest.mark.parametrize(
-    "model", [{"shape": (1, 10)}, {"shape": (1, 8, 16, 16)}, {"shape": (4, 3, 8, 8)}, {"kind": "int64"}]
+    "model", [{"shape": (1, 10)}, {"shape": (1, 8, 16, 16)}, {"shape": (65, 3, 8, 8)}, {"kind": "int64"}]
 )
 def test_a_model_that_takes_no_pictures_still_takes_arrays(read, model):
     with pytest.raises(InputError, match="not one picture"):

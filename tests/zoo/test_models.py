@@ -65,9 +65,7 @@ def test_architectures_have_their_published_sizes_and_run(name, declared, fed, c
     assert [(entry.name, entry.shape) for entry in session.get_inputs()] == [("input", ["batch", *declared])]
     described = read_description(session.get_modelmeta().custom_metadata_map, path)
     target = picture_input(session.get_inputs())
-    assert not resolve_preprocessing(target, described.preprocessing, described.origin, {}, detector=False)[1], (
-        "nothing is assumed"
-    )
+    assert not resolve_preprocessing(target, described.preprocessing, described.origin, {}, {})[1], "nothing is assumed"
     (logits,) = session.run(["logits"], {"input": np.random.default_rng(0).standard_normal(fed, np.float32)})
     assert logits.shape == (2, 10 if name == "lenet5" else 1000)
     assert 0.1 < logits.std() < 20, "the signal neither dies nor explodes"

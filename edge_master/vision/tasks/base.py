@@ -2,16 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from edge_master.vision.conventions import ModelDescription
 from edge_master.vision.drawing import Canvas
+from edge_master.vision.evidence import OutputInfo
 from edge_master.vision.forms import OutputFilter
-from edge_master.vision.heads import OutputShapes
-from edge_master.vision.labels import Labels
-from edge_master.vision.overrides import Overrides
-from edge_master.vision.preprocessing import Placement
+from edge_master.vision.preprocessing import PartialPreprocessing, Placement
 
 
 class Answer(ABC):
@@ -30,33 +26,18 @@ class Answer(ABC):
         """Draw this answer on the frame's picture."""
 
 
-@dataclass(frozen=True)
-class OutputInfo:
-    """What is known of a model's outputs before any frame has run."""
-
-    shapes: OutputShapes  # of the floating-point outputs, for one picture
-    description: ModelDescription
-    overrides: Overrides
-    takes_pictures: bool  # the model's input is one picture
-    expects_pictures: bool  # the caller will send pictures, and not only tensors
-
-    @property
-    def labels(self) -> Labels:
-        return self.overrides.labels or self.description.labels
-
-
 class Decoder(ABC):
     """Turns one model's output tensors into answers. Threads may call `decode` at once."""
 
     heads: ClassVar[tuple[str, ...]] = ()  # the values of --head that select this decoder
-    # A detector takes --min-score and --max-overlap, and its pictures are letterboxed unless the model says otherwise.
-    finds_objects: ClassVar[bool] = False
+    finds_objects: ClassVar[bool] = False  # It takes --min-score and --max-overlap, and serves Frigate.
 
     @classmethod
     @abstractmethod
     def for_model(cls, info: OutputInfo) -> Self | None:
         """Return a decoder if the model's outputs are of this kind, and otherwise None.
 
+        Raises NotDecoded with the reason if they are related to it but not read; a later decoder may still take them.
         Raises OptionError if the user must name or correct the head.
         """
 
@@ -64,14 +45,24 @@ class Decoder(ABC):
     def decode(self, outputs: Mapping[str, Any], placement: Placement | None) -> Answer:
         """Return the answer for one frame's outputs, which are given by name.
 
-        `placement` maps the input tensor's pixels to the picture's, and is None for a frame that came as tensors.
-        Raises InputError if the values show that the outputs are not of this kind.
+        `placement` maps the input tensor's pixels to the picture's, and is None if the input is no picture.
+        Raises InputError with the reason if the outputs are not of this kind. The frame then gives raw outputs.
         """
 
     @property
     def output_filter(self) -> OutputFilter | None:
         """Nodes that shrink the one output that `decode` reads and leave its answer the same, if there are any."""
         return None
+
+    @property
+    def usual_preprocessing(self) -> PartialPreprocessing:
+        """How models of this kind take pictures unless they say otherwise. Empty means as ImageNet's classifiers do."""
+        return {}
+
+    @property
+    def notes(self) -> list[str]:
+        """Lines for the user about this model and these flags, such as a flag that has no effect."""
+        return []
 
     @property
     def classes(self) -> int:

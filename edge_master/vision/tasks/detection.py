@@ -8,12 +8,17 @@ from typing import Any, Self
 
 from edge_master.errors import OptionError
 from edge_master.vision.drawing import Canvas
+from edge_master.vision.evidence import NotDecoded, OutputInfo
 from edge_master.vision.forms import OutputFilter
-from edge_master.vision.heads import Head, find_head
-from edge_master.vision.labels import label_of
-from edge_master.vision.preprocessing import Placement
-from edge_master.vision.tasks.base import Answer, Decoder, OutputInfo
-from edge_master.vision.yolo import MAX_OVERLAP, MIN_SCORE, YOLO_HEADS, add_candidate_filter, decode_boxes
+from edge_master.vision.heads import find_head
+from edge_master.vision.labels import Labels, label_of
+from edge_master.vision.preprocessing import YOLO_DEFAULTS, YOLOX_DEFAULTS, PartialPreprocessing, Placement
+from edge_master.vision.suppression import MAX_OVERLAP
+from edge_master.vision.tasks.base import Answer, Decoder
+from edge_master.vision.tasks.raw import RawOutputs
+from edge_master.vision.yolo import MIN_SCORE, YOLO_HEADS, Boxes, Head, add_candidate_filter, decode_boxes
+
+_COARSEST_STEP = 0.2  # between the scores that a quantised output can hold
 
 
 @dataclass(frozen=True)
@@ -33,9 +38,23 @@ class Detections(Answer):
     """The objects in one frame, best first."""
 
     objects: tuple[DetectedObject, ...]
+    raw: RawOutputs | None = None  # Records of some kinds of model keep the key `outputs`, on which programs rely.
+
+    @classmethod
+    def of(cls, found: Boxes, labels: Labels, placement: Placement | None, raw: RawOutputs | None = None) -> Self:
+        """Return boxes in pixels of the model's input as objects in the picture."""
+        boxes = (placement.to_picture(found.boxes) if placement else found.boxes).round(2)
+        rows = zip(found.classes.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
+        objects = tuple(
+            DetectedObject(index, label_of(labels, index), score, (x1, y1, x2, y2))
+            for index, score, (x1, y1, x2, y2) in rows
+            if x1 < x2 and y1 < y2  # A box that lay wholly in the letterbox's bars is clipped to nothing.
+        )
+        return cls(objects, raw)
 
     def json_fields(self) -> dict[str, Any]:
-        return {"detections": [found.json_fields() for found in self.objects]}
+        raw = self.raw.json_fields() if self.raw else {}
+        return {"detections": [found.json_fields() for found in self.objects]} | raw
 
     def text(self) -> str:
         counts = Counter(found.label for found in self.objects)
@@ -62,16 +81,32 @@ class YoloDecoder(Decoder):
     @classmethod
     def for_model(cls, info: OutputInfo) -> Self | None:
         given = info.overrides
-        if not (info.takes_pictures or info.description.family or given.head):
+        if not (info.target or info.description.family or given.head):
             return None
         try:
-            head = find_head(info.shapes, info.description, len(given.labels or ()), given.head)
-        except OptionError:
+            head = find_head(info)
+        except OptionError as error:
             # An ambiguous head matters only to a caller who wants boxes.
-            if given.head or given.has_thresholds or (info.takes_pictures and info.expects_pictures):
+            if given.head or given.has_thresholds or (info.target and info.expects_pictures):
                 raise
-            return None
+            raise NotDecoded(str(error)) from error
         return cls(head, info) if head else None
+
+    @property
+    def usual_preprocessing(self) -> PartialPreprocessing:
+        return YOLOX_DEFAULTS if self.head.kind == "yolox" else YOLO_DEFAULTS
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if self.head.suppressed and self.info.overrides.max_overlap is not None:
+            notes.append("--max-overlap has no effect: the model removes its own duplicates")
+        if (step := self.info.endings[self.head.parts[-1].name].step) > _COARSEST_STEP:
+            notes.append(
+                f"the model's scores are quantised in steps of {step:.2g}, so few objects or none will be found; "
+                "quantise it without the nodes that decode its boxes"
+            )
+        return notes
 
     @property
     def classes(self) -> int:
@@ -79,29 +114,24 @@ class YoloDecoder(Decoder):
 
     @property
     def output_filter(self) -> OutputFilter | None:
-        shape = self.info.shapes[self.head.output]
-        if self.head.kind == "end2end" or len(shape) != 3 or shape[0] != 1 or self.head.classes is None:
+        head, model, target = self.head, self.info.model, self.info.target
+        shape = self.info.shapes[head.output]
+        if head.classes is None or len(head.parts) > 1 or len(shape) != 3 or shape[0] != 1:
             return None
-        return OutputFilter(self.head.output, partial(add_candidate_filter, self.head.kind, self._min_score))
+        if target and target.batch > 1:
+            return None
+        # The places of offsets hold for one size, and float16 cannot count that far.
+        if head.offsets and not (target and all(target.sides) and model.dtype(head.output) == "float32"):
+            return None
+        return OutputFilter(head.output, partial(add_candidate_filter, head, self._min_score))
 
     @property
     def _min_score(self) -> float:
         return MIN_SCORE if self.info.overrides.min_score is None else self.info.overrides.min_score
 
     def decode(self, outputs: Mapping[str, Any], placement: Placement | None) -> Detections:
-        given = self.info.overrides
-        found = decode_boxes(
-            self.head.kind,
-            outputs[self.head.output],
-            self._min_score,
-            MAX_OVERLAP if given.max_overlap is None else given.max_overlap,
-        )
-        boxes = (placement.to_picture(found.boxes) if placement else found.boxes).round(2)
-        rows = zip(found.classes.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
-        return Detections(
-            tuple(
-                DetectedObject(index, label_of(self.info.labels, index), score, (x1, y1, x2, y2))
-                for index, score, (x1, y1, x2, y2) in rows
-                if x1 < x2 and y1 < y2  # A box that lay wholly in the letterbox's bars is clipped to nothing.
-            )
-        )
+        head, overlap = self.head, self.info.overrides.max_overlap
+        size = (placement.tensor[1], placement.tensor[0]) if placement else None
+        found = decode_boxes(head, outputs, size, self._min_score, MAX_OVERLAP if overlap is None else overlap)
+        raw = RawOutputs.of(outputs) if head.flat or len(head.parts) > 1 else None
+        return Detections.of(found, self.info.labels, placement, raw)

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+from edge_master.errors import InputError
 from edge_master.vision.drawing import Canvas
+from edge_master.vision.evidence import OutputInfo
 from edge_master.vision.heads import RAW
 from edge_master.vision.preprocessing import Placement
-from edge_master.vision.tasks.base import Answer, Decoder, OutputInfo
+from edge_master.vision.tasks.base import Answer, Decoder
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,21 @@ class RawOutputs(Answer):
         """Leave the picture as it is."""
 
 
+@dataclass(frozen=True)
 class RawDecoder(Decoder):
+    """Reads nothing, because the user asked for that or for the given reason."""
+
     heads = (RAW,)
+
+    reason: str | None = None
 
     @classmethod
     def for_model(cls, info: OutputInfo) -> Self:
         return cls()
 
     def decode(self, outputs: Mapping[str, Any], placement: Placement | None) -> RawOutputs:
+        if self.reason:
+            raise InputError(self.reason)
         return RawOutputs.of(outputs)
 
 
