@@ -38,7 +38,7 @@ class _Opened:
     copied_bytes: int
 
 
-_OPENED: WeakValueDictionary[tuple[str, int, bool], _Opened] = WeakValueDictionary()
+_OPENED: WeakValueDictionary[tuple[str, bool, int, bool], _Opened] = WeakValueDictionary()
 _SPARES: OrderedDict[ref["LocalGraph"], int] = OrderedDict()  # With their bytes, least recently used first.
 _SPARES_LOCK = threading.Lock()
 
@@ -71,8 +71,8 @@ class LocalGraph:
             if (opened := self._opened) is None:
                 graph = self._graph = self._graph or self._build()
                 self.inputs, self.outputs = graph.inputs, graph.outputs
-                key = graph.digest, self._threads, self._convolves
-                opened = self._opened = _OPENED[key] = _OPENED.get(key) or _open(graph, *key[1:])
+                key = graph.digest, graph.rounds, self._threads, self._convolves
+                opened = self._opened = _OPENED[key] = _OPENED.get(key) or _open(graph, *key[2:])
         if self._spare:
             _keep_spare(self, opened.copied_bytes)
         return opened

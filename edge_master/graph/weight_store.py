@@ -35,7 +35,10 @@ _unpruned = _PRUNE_EVERY_BYTES
 
 
 def stored(array: Array) -> Array:
-    """Return an equal array that views no file but the store's. A large one is mapped, if the cache can be written."""
+    """Return an equal array that views no file but the store's. A large one is mapped, if the cache can be written.
+
+    It is contiguous, because a session goes on reading the very bytes that it was opened with.
+    """
     mapping, contiguous = mapping_of(array), array.flags.c_contiguous
     if isinstance(mapping, _StoredFile) and contiguous:
         return array
@@ -44,7 +47,7 @@ def stored(array: Array) -> Array:
         name = blob_hash(source)
         if file := _OPEN.get(name) or _open(name, source):
             return np.asarray(file).view(array.dtype).reshape(array.shape)
-    return array if mapping is None and array.flags.aligned else array.copy()
+    return array if mapping is None and contiguous and array.flags.aligned else array.copy()
 
 
 def blob_hash(array: Array) -> str:

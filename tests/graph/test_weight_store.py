@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,11 +15,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge_master.cluster.clock import Clock
-from edge_master.cluster.local import whole_model
+from edge_master.cluster.local import LocalGraph, whole_model
 from edge_master.errors import ModelError
 from edge_master.graph import parsing, weight_store
 from edge_master.graph.load import load_model
 from edge_master.graph.mapping import mapping_of
+from edge_master.graph.subgraph import cut
 from tests.support.models import Net, reference, relative_error, small_cnn
 
 
@@ -66,6 +68,22 @@ def test_two_models_and_their_sessions_share_one_copy_and_hold_no_file_open():
     one, other = whole_model(first, Clock()), whole_model(second, Clock())
     assert one.open() is other.open()
     assert psutil.Process().num_fds() <= files
+
+
+def test_a_graph_whose_every_bit_counts_shares_no_session_with_one_that_may_sum_in_another_order():
+    graph = cut(model := load_model(PROTO.SerializeToString()), range(len(model.nodes)))
+    plain, exact = (LocalGraph(lambda r=rounds: replace(graph, rounds=r), Clock()) for rounds in (False, True))
+    assert plain.open() is not exact.open()
+
+
+def test_a_session_outlives_the_copy_that_a_strided_weight_needs():
+    net = Net()
+    proto, feed = net.done(net.op("Mul", net.input((32, 32)), net.normal(32, 32)))
+    model = load_model(proto.SerializeToString())
+    model = replace(model, weights={name: np.asfortranarray(array) for name, array in model.weights.items()})
+    (graph := whole_model(model, Clock())).open()
+    litter = [np.full((32, 32), np.nan, np.float32) for _ in range(1000)]
+    assert relative_error(graph.run(list(feed.values())), reference(proto, feed)) == 0 and litter
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-1] + b"?", lambda data: data[:100], lambda data: b""])
