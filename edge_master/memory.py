@@ -4,9 +4,11 @@ Memory belongs to the process, so there is one budget, whatever the number of cl
 """
 
 import ctypes
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -41,7 +43,7 @@ class MemoryBudget:
     def room(self) -> Room:
         """Return what is left now under the tightest limit."""
         used = psutil.Process().memory_info()
-        rooms = [Room(self._usable - used.rss, self._usable, "the memory of the device or its cgroup")]
+        rooms = [Room(self._usable - used.rss + _file_bytes(), self._usable, "the memory of the device or its cgroup")]
         if self.limit is not None:
             rooms.append(Room(self.limit - used.rss, self.limit, "--memory-limit"))
         if (addresses := address_space_limit()) is not None:
@@ -86,13 +88,19 @@ class MemoryBudget:
             yield granted
         finally:
             with self._changed:
-                if need > LARGE_BYTES:
-                    self._cancel_giving_back()
-                    self._giving_back = threading.Timer(LINGER_SECONDS, give_back)
-                    self._giving_back.daemon = False  # ONNX Runtime aborts if the interpreter ends around a call.
-                    self._giving_back.start()
                 self._reserved -= held
                 self._changed.notify_all()
+                if need > LARGE_BYTES:
+                    self._give_back_later()
+
+    def _give_back_later(self) -> None:
+        self._cancel_giving_back()
+        self._giving_back = threading.Timer(LINGER_SECONDS, give_back)
+        self._giving_back.daemon = False  # ONNX Runtime aborts if the interpreter ends around a call.
+        try:
+            self._giving_back.start()
+        except RuntimeError:  # The rlimit leaves no room for a thread's stack.
+            give_back()
 
     def _cancel_giving_back(self) -> None:
         if self._giving_back:
@@ -106,6 +114,14 @@ def give_back() -> None:
     """Return the free memory of ONNX Runtime's arena and of the C heap to the system."""
     shrink_arena()
     return_free_memory()
+
+
+def _file_bytes() -> int:
+    """Return the resident pages of files on disk. The kernel drops them when it needs room, and kills nobody."""
+    with suppress(OSError):
+        if match := re.search(rb"RssFile:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return int(match[1]) << 10
+    return 0
 
 
 def megabytes(size: float) -> str:

@@ -60,8 +60,9 @@ class _Planner:
 
     def start(self, work: Callable[[], None]) -> None:
         # It is not a daemon, because ONNX Runtime aborts if the interpreter shuts down around a call.
-        self._thread = threading.Thread(target=work, name="fcdcc-planner", daemon=False)
-        self._thread.start()
+        thread = threading.Thread(target=work, name="fcdcc-planner", daemon=False)
+        thread.start()
+        self._thread = thread  # Only now may another thread join it.
 
     def wait(self) -> None:
         if thread := self._thread:
@@ -77,16 +78,18 @@ class FixedPlanManager:
         plan = fixed_plan(model, context.options, len(context.fleet.addresses))
         log.debug("the fixed plan has %d steps on agents %s", len(plan.steps), sorted(plan.agent_indices))
         self._context, self._whole_model, self._profiler = context, whole_model, profiler
-        self._program = Program(model, {}, plan, context, whole_model)
-        self._planner, self._deployed, self._closed = _Planner(), False, False
+        program = Program(model, {}, plan, context, whole_model)
+        self._plan, self._planner, self._deployed = plan, _Planner(), False
+        self._program: Program | None = program  # It is None once closed, which frees its sessions.
+        self._distributed_frames = 0  # In a row, up to the latest.
         if background and plan.agent_indices:
-            self._planner.start(self._deploy_later)
+            self._planner.start(partial(self._deploy_later, program))
         else:
-            self._deploy()
+            self._deploy(program)
 
     @property
     def plan(self) -> Plan | None:
-        return self._program.plan if self._deployed else None
+        return self._plan if self._deployed else None
 
     def prepare(self, feed: Mapping[str, Any]) -> None:
         """Do nothing, as the one program serves every size."""
@@ -96,26 +99,31 @@ class FixedPlanManager:
 
     @contextmanager
     def lease(self, feed: Mapping[str, Any]) -> Iterator[PlanLease]:
-        yield PlanLease(self._program if self._deployed else None)
+        yield (lease := PlanLease(self._program if self._deployed else None))
+        distributed = lease.report is not None and lease.report.remote_macs > 0
+        self._distributed_frames = self._distributed_frames + 1 if distributed else 0
+        if self._distributed_frames >= IDLE_FRAMES:
+            self._whole_model.close()
 
     def close(self) -> None:
-        self._closed = True
-        self._program.withdraw()
+        program, self._program = self._program, None
+        if program:
+            program.withdraw()
 
-    def _deploy(self) -> None:
-        if self._program.agent_indices:
+    def _deploy(self, program: Program) -> None:
+        if program.agent_indices:
             self._profiler.pace_sends()
-        self._program.deploy()
+        program.deploy()
         self._deployed = True
 
-    def _deploy_later(self) -> None:
+    def _deploy_later(self, program: Program) -> None:
         self._context.fleet.wait_for_agents()
-        self._deploy()
-        if self._closed:
-            self._program.withdraw()
+        self._deploy(program)
+        if self._program is None:
+            program.withdraw()
         elif not self._context.fleet.closed:
             self._whole_model.close()
-            _log_ready(self._program)
+            _log_ready(program)
 
 
 @dataclass
@@ -325,6 +333,8 @@ class AdaptivePlanManager:
             ranked = ranked_plans(self._model, shapes, self._context.options, costs, history.alone)
             if cache and not (current and costs.absent):  # An agent that has just left will likely be back.
                 cache.write(ranked, costs, history.alone)
+        if self._closed or self._context.fleet.closed:
+            return history.ranked
         return history.ranked if current and not current.agent_indices and not ranked[0].agent_indices else ranked
 
     def _plan_cache(self, entry: _SizeEntry) -> PlanCache | None:

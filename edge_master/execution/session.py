@@ -5,7 +5,7 @@ import logging
 import math
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import lru_cache
 from typing import Any, Self
 
@@ -60,6 +60,7 @@ class Session:
         self.concurrency = 2 * len(fleet.addresses) + 2 if options.objective == "throughput" else 2
         self.devices = len(fleet.addresses) + 1
         self._slots = threading.BoundedSemaphore(self.concurrency)
+        self._one_at_a_time = threading.Lock()
         self._context = SessionContext(fleet, options, policy or StragglerPolicy(), cluster.turns)
         self._whole_model = whole_model(model, fleet.clock)
         self._macs = lru_cache(32)(self._count_macs)
@@ -100,6 +101,8 @@ class Session:
         sizes, plan = input_shapes(feed), self.plan
         macs, share = self._macs(sizes), 1 / self.concurrency if plan and plan.pipelined else 1.0
         need = self._frame_bytes(sizes)
+        # Frames that were let in on a share of their need have room to run on the gateway only one at a time.
+        in_turn = share < 1 and need >= memory.SMALL_BYTES
         self._plans.prepare(feed)
         with (
             self._slots,
@@ -110,7 +113,7 @@ class Session:
         ):
             program = lease.program if can_relay or (lease.program and not lease.program.plan.relays) else None
             report = lease.report = FrameReport(clock.now(), macs=macs)
-            outputs = model_outputs(self.model, self._run(program, feed, report), feed)
+            outputs = model_outputs(self.model, self._run(program, feed, report, in_turn=in_turn), feed)
             if need > memory.LARGE_BYTES:  # An output would keep a whole region of the arena from being given back.
                 outputs = copy.deepcopy(outputs)
             report.seconds = clock.now() - report.started
@@ -123,6 +126,7 @@ class Session:
         """Withdraw the model from the agents. Frames that are running still finish."""
         self._closed = True
         self._plans.close()
+        self._whole_model.close()
         self._context.close()
 
     def __enter__(self) -> Self:
@@ -131,7 +135,7 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _run(self, program: Program | None, feed: Values, report: FrameReport) -> Values:
+    def _run(self, program: Program | None, feed: Values, report: FrameReport, *, in_turn: bool) -> Values:
         if program is not None:
             try:
                 if _worth_running(program, forced=self.options.plan == "tiled"):
@@ -146,7 +150,8 @@ class Session:
         clock = self._context.clock
         values, start = dict(feed), clock.now()
         if self.model.nodes:
-            LocalExecutor(self._whole_model).run(values, report)
+            with self._one_at_a_time if in_turn else nullcontext():
+                LocalExecutor(self._whole_model).run(values, report)
         report.spans.append(Span(GATEWAY_STEPS, "whole model", start, clock.now()))
         return values
 

@@ -1,15 +1,20 @@
 """The gateway's memory limit. How much it really takes is for `benchmarks.memory` to show."""
 
 import json
+import mmap
 import resource
 import subprocess
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
+import psutil
 import pytest
 from PIL import Image
 
@@ -18,6 +23,8 @@ from edge_master.cluster import local
 from edge_master.cluster.clock import Clock
 from edge_master.errors import ModelError, TooLarge
 from edge_master.execution.footprint import frame_bytes
+from edge_master.execution.plan_manager import IDLE_FRAMES
+from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.subgraph import cut
 from edge_master.planning.plan import LocalStep
@@ -25,7 +32,7 @@ from edge_master.sim.cluster import SimulatedCluster
 from tests.support.agent_client import wait_for
 from tests.support.command import COMMAND, edge_master, forked, records
 from tests.support.costs import conv_stack, made_up_costs, plan_for, with_agents
-from tests.support.models import one_conv, reference, widening_model
+from tests.support.models import one_conv, reference, small_cnn, widening_model
 from tests.support.serving import Server, binary_request
 from tests.support.sessions import checked_frame, open_session, remote_frame
 
@@ -136,6 +143,74 @@ def test_memory_is_given_back_after_large_work(monkeypatch):
     with memory.budget.reserve(memory.LARGE_BYTES + 1, "it", "do less"):
         assert not given
     wait_for(lambda: given)
+
+
+def test_work_ends_well_when_no_thread_can_be_started_to_give_its_memory_back(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    given = []
+    monkeypatch.setattr(memory, "give_back", lambda: given.append(True))
+    monkeypatch.setattr(threading.Timer, "start", refuse)
+    with memory.MemoryBudget().reserve(memory.LARGE_BYTES + 1, "it", "do less"):
+        pass
+    assert given
+
+
+def test_pages_of_files_that_the_program_has_read_take_none_of_the_devices_room(monkeypatch):
+    monkeypatch.setattr(memory, "usable_memory", lambda: 100_000 * MB)
+    monkeypatch.setattr(memory, "address_space_limit", lambda: None)
+    budget = memory.MemoryBudget()
+    largest = max(Path(onnx.__file__).parent.glob("*.so"), key=lambda path: path.stat().st_size)
+    with largest.open("rb") as file, ExitStack() as stack:
+        before, resident = budget.room().free, psutil.Process().memory_info().rss
+        for _ in range(20):
+            stack.enter_context(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))[:: mmap.PAGESIZE]
+        assert before - budget.room().free < (psutil.Process().memory_info().rss - resident) / 2
+
+
+def test_frames_that_were_let_in_for_the_agents_run_on_the_gateway_one_at_a_time(monkeypatch):
+    both, met, real = threading.Barrier(2), [], local.LocalGraph.run
+
+    def run(*arguments):
+        with suppress(threading.BrokenBarrierError):
+            met.append(both.wait(0.5))
+        return real(*arguments)
+
+    with (
+        SimulatedCluster(1) as cluster,
+        open_session(cluster, widening_model(), objective="throughput", plan="auto") as session,
+    ):
+        session.run(frame(8))
+        monkeypatch.setattr(Session, "plan", SimpleNamespace(pipelined=True))
+        monkeypatch.setattr(local.LocalGraph, "run", run)
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(session.run, [frame(64)] * 2))  # This size has no plan yet.
+    assert not met
+
+
+@pytest.mark.parametrize("plan", ["local", "every-conv", "auto"])
+def test_a_closed_session_holds_no_copy_of_the_weights(plan):
+    proto, feed = small_cnn(seed=151)
+    with SimulatedCluster(2) as cluster:
+        before = set(local._OPENED)
+        with open_session(cluster, proto, plan=plan) as session:
+            session.run(feed)
+            session.wait_for_plan()
+            assert set(local._OPENED) - before
+        wait_for(lambda: not set(local._OPENED) - before, 5)
+
+
+def test_a_fixed_plan_closes_the_whole_model_again_after_a_frame_that_needed_it(set_room):
+    proto, feed = widening_model(), frame(64)
+    with SimulatedCluster(2) as cluster, open_session(cluster, proto) as session:
+        set_room(frame_bytes(session.model, {"x": feed["x"].shape}))
+        checked_frame(session, feed, want := reference(proto, feed))
+        opened = weakref.ref(session._whole_model.open())
+        set_room(1000 * MB)
+        for _ in range(IDLE_FRAMES):
+            remote_frame(session, feed, want)
+        wait_for(lambda: remote_frame(session, feed, want) and opened() is None, 10)
 
 
 def test_only_the_latest_spare_graphs_stay_open(monkeypatch):
