@@ -47,8 +47,9 @@ def exit_after(command: Callable[[], int]) -> NoReturn:
             stream.flush()
         except Exception:  # Python would try again as it exits, and print the error
             _discard(stream.fileno())
-    if number:
-        # Threads may be left in ONNX Runtime, which aborts if the interpreter shuts down around them.
+    if number or any(thread.name == "fcdcc-planner" for thread in threading.enumerate()):
+        # Threads may be left in ONNX Runtime, which aborts if the interpreter shuts down around them. Nor is a plan
+        # worth waiting for, now that no frame will use it.
         atexit._run_exitfuncs()
         os._exit(status)
     sys.exit(status)

@@ -1,6 +1,8 @@
 """What a start does not wait for. How long it takes is for `benchmarks.start` to show."""
 
 import logging
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 from edge_master import progress
 from edge_master.cli import logs
+from edge_master.execution import plan_manager
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.planning.options import make_options
@@ -17,7 +20,7 @@ from edge_master.profiling.profiler import Profiler
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.processes import Simulation
 from tests.support.agent_client import wait_for
-from tests.support.command import edge_master, records
+from tests.support.command import ROOT, edge_master, records
 from tests.support.models import reference, small_cnn
 from tests.support.serving import agent_flags
 from tests.support.sessions import checked_frame, remote_frame
@@ -46,6 +49,42 @@ def test_frames_are_answered_while_the_cluster_is_measured_and_then_use_it(monke
             go_on.set()
         session.wait_for_plan()
         assert remote_frame(session, FEED, WANT).bytes_sent
+
+
+ENDLESS_PLANNING = """
+import threading
+from edge_master.cli.signals import exit_after
+from tests.execution.test_start import PROTO, Profiler, Session, SimulatedCluster, load_model, make_options
+
+def command():
+    begun = threading.Event()
+    Profiler.measure = lambda *_, **__: (begun.set(), threading.Event().wait())
+    model = load_model(PROTO.SerializeToString())
+    with SimulatedCluster(1) as cluster, Session(model, cluster, make_options(1), background=True):
+        begun.wait()
+    print("done")
+    return 3
+
+exit_after(command)
+"""
+
+
+def test_a_command_that_has_ended_does_not_wait_for_its_plan():
+    done = subprocess.run([sys.executable, "-c", ENDLESS_PLANNING], cwd=ROOT, capture_output=True, timeout=60)
+    assert (done.returncode, done.stdout) == (3, b"done\n")
+
+
+def test_a_plan_that_is_found_after_its_session_has_closed_is_not_deployed(monkeypatch, caplog):
+    begun, go_on, real = threading.Event(), threading.Event(), plan_manager.ranked_plans
+    monkeypatch.setattr(plan_manager, "ranked_plans", lambda *given: (begun.set(), go_on.wait(60), real(*given))[-1])
+    model, options = load_model(PROTO.SerializeToString()), make_options(1, plan="tiled")
+    with SimulatedCluster(1) as cluster, caplog.at_level(logging.INFO, "edge_master"):
+        with Session(model, cluster, options, background=True) as session:
+            session.run(FEED)
+            assert begun.wait(60)
+        go_on.set()
+        session.wait_for_plan()
+    assert "frames now run" not in caplog.text
 
 
 def test_a_second_start_neither_measures_nor_plans_and_a_damaged_plan_is_made_again(tmp_path, monkeypatch):
