@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_master.execution.report import FrameReport
-from edge_master.sources.multiplexer import SourceStatus
+from edge_master.sources.status import SourceStatus
 
 RECENT_FRAMES = 30
 

@@ -22,7 +22,11 @@ CaptureContent: TypeAlias = Path | bytes | Callable[[], Image.Image] | InputErro
 
 
 class SourceSetupError(InputError):
-    """A source failed in a way that suggests a wrong set-up. It is retried only if it has given a frame before."""
+    """A source failed in a way that suggests a wrong set-up. Before its first frame, that is reported at once."""
+
+
+class LoginError(SourceSetupError):
+    """A camera refused the password. It is asked again rarely, as cameras lock out an address that keeps failing."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +63,13 @@ class Camera:
     """A live source, which may be connected to many times.
 
     `connect(stop)` yields one connection's frames until `stop` is set. It raises InputError if the connection fails,
-    and returns if the source has ended for good.
+    and returns if the source has ended for good. One that is tried `forever` keeps a run going even if it has never
+    given a frame.
     """
 
     name: str
     connect: Callable[[threading.Event], Captures]
+    forever: bool = False
 
 
 def size_problem(width: int, height: int) -> str:

@@ -9,7 +9,7 @@ import shutil
 import stat
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from edge_agent.address import parse_address, parse_ip
@@ -17,7 +17,8 @@ from edge_master.errors import OptionError
 from edge_master.sources.capture import Camera, size_problem
 from edge_master.sources.files import ARRAYS, STDIN, InputFile, list_files
 from edge_master.sources.imagezmq import ImageZmqAddress, hub_captures, subscribed_captures
-from edge_master.sources.pipes import RPICAM, piped_captures, rpicam_captures
+from edge_master.sources.pipes import piped_captures
+from edge_master.sources.rpicam import RPICAM, PiCamera
 from edge_master.sources.urls import escape_password, without_password
 
 STREAM_SCHEMES = ("rtsp", "rtsps", "http", "https")
@@ -25,6 +26,12 @@ HUB, SUBSCRIBER = "imagezmq", "imagezmq+sub"
 
 _IMAGEZMQ_PORT = 5555
 _PICTURE_SETTINGS = ("width", "height", "framerate")
+_NUMBER = ("[0-9]{1,6}", "a whole number")
+_SETTING_FORMS = {
+    "framerate": (r"[0-9]{1,6}(\.[0-9]{1,9})?", "a number"),
+    "input_format": ("[A-Za-z0-9_]{1,32}", "a format, such as mjpeg or yuyv422"),
+    "mode": ("[1-9][0-9]{1,4}[x:][1-9][0-9]{1,4}(:[0-9]{1,2}(:[PUpu])?)?", "WIDTH:HEIGHT[:BITS], such as 1640:1232"),
+}
 
 
 @dataclass(frozen=True)
@@ -49,9 +56,10 @@ class Inputs:
         return bool(self.cameras) or not all(file.problem or file.name.lower().endswith(ARRAYS) for file in self.files)
 
 
-def parse_inputs(texts: Sequence[str]) -> Inputs:
+def parse_inputs(texts: Sequence[str], *, forever: bool = False) -> Inputs:
     """Sort the arguments into files and cameras, without opening any.
 
+    With `forever`, as for a service, no camera is ever given up, and a URL of one JPEG is asked for again and again.
     Raises OptionError if a camera is wrongly named, or if there is nothing at all to read.
     """
     if texts.count(STDIN) > 1:
@@ -59,8 +67,8 @@ def parse_inputs(texts: Sequence[str]) -> Inputs:
     files: list[InputFile] = []
     cameras: list[Camera] = []
     for text in texts:
-        if camera := _camera(text, [camera.name for camera in cameras]):
-            cameras.append(camera)
+        if camera := _camera(text, [camera.name for camera in cameras], forever):
+            cameras.append(replace(camera, forever=forever))
         else:
             files += [InputFile(STDIN)] if text == STDIN else list_files(text)
     if not cameras and all(file.problem for file in files):
@@ -68,22 +76,22 @@ def parse_inputs(texts: Sequence[str]) -> Inputs:
     return Inputs(files, cameras)
 
 
-def _camera(text: str, taken: Sequence[str]) -> Camera | None:
+def _camera(text: str, taken: Sequence[str], forever: bool) -> Camera | None:
     """Return the camera that an argument names, or None for a file. `taken` holds the earlier cameras' names."""
     if text == STDIN:
         return _standard_input()
     if url := re.fullmatch(r"([A-Za-z][\w+.-]*)://(.*)", text, re.DOTALL):
-        return _network(url[1].lower(), url[2], taken)
+        return _network(url[1].lower(), url[2], taken, forever)
     if rpicam := re.fullmatch(r"rpicam(?::(.*))?", text):
-        settings = _settings(text, rpicam[1], (*_PICTURE_SETTINGS, "camera", "rotation"))
+        settings = _settings(text, rpicam[1], (*_PICTURE_SETTINGS, "camera", "rotation", "mode"))
         if not shutil.which(RPICAM):
             raise OptionError(f"{RPICAM} is not on the PATH; on Raspberry Pi OS, install rpicam-apps")
-        return Camera(text, partial(rpicam_captures, text, settings))
-    if device := re.fullmatch(r"(/dev/video[0-9]+|/dev/v4l/.+?)(?::([a-z]+=.*))?", text):
-        settings = _settings(text, device[2], _PICTURE_SETTINGS)
-        from edge_master.sources.video import device_captures
+        return Camera(text, PiCamera(text, settings).captures)
+    if device := re.fullmatch(r"(/dev/video[0-9]+|/dev/v4l/.+?)(?::([a-z_]+=.*))?", text):
+        settings = _settings(text, device[2], (*_PICTURE_SETTINGS, "input_format"))
+        from edge_master.sources.v4l2 import V4l2Camera
 
-        return Camera(text, partial(device_captures, text, device[1], settings))
+        return Camera(text, V4l2Camera(text, device[1], settings).captures)
     return None
 
 
@@ -97,15 +105,19 @@ def _standard_input() -> Camera | None:
     return Camera(STDIN, partial(piped_captures, STDIN, descriptor))
 
 
-def _network(scheme: str, rest: str, taken: Sequence[str]) -> Camera:
+def _network(scheme: str, rest: str, taken: Sequence[str], forever: bool) -> Camera:
     url = f"{scheme}://{rest}"
     name = without_password(url)
     if name in taken:  # Two URLs may differ only in their hidden passwords.
         name += f" ({len(taken) + 1})"
     if scheme in STREAM_SCHEMES:
+        url = escape_password(url)
+        from edge_master.sources.http import HttpCamera
         from edge_master.sources.video import url_captures
 
-        return Camera(name, partial(url_captures, name, escape_password(url)))
+        if scheme.startswith("http"):
+            return Camera(name, HttpCamera(name, url, forever=forever).captures)
+        return Camera(name, partial(url_captures, name, url))
     if scheme not in (HUB, SUBSCRIBER):
         schemes = ", ".join(f"{known}://" for known in (*STREAM_SCHEMES, HUB, SUBSCRIBER))
         raise OptionError(f"the input {name!r} is of no known kind; an address starts with one of {schemes}")
@@ -122,14 +134,15 @@ def _network(scheme: str, rest: str, taken: Sequence[str]) -> Camera:
 
 
 def _settings(text: str, given: str | None, known: Sequence[str]) -> dict[str, str]:
-    """Parse the NAME=NUMBER list that follows a camera's name."""
+    """Parse the NAME=VALUE list that follows a camera's name."""
     settings = {}
     for item in given.split(",") if given else ():
         key, _, value = item.partition("=")
-        if key not in known or not re.fullmatch(
-            r"[0-9]{1,6}(\.[0-9]+)?" if key == "framerate" else "[0-9]{1,6}", value
-        ):
-            raise OptionError(f"the input {text!r} takes NAME=NUMBER with commas between, for {', '.join(known)}")
+        if key not in known:
+            raise OptionError(f"the input {text!r} takes NAME=VALUE with commas between, for {', '.join(known)}")
+        pattern, form = _SETTING_FORMS.get(key, _NUMBER)
+        if not re.fullmatch(pattern, value):
+            raise OptionError(f"in the input {text!r}, {key} takes {form}")
         settings[key] = value
     if ("width" in settings) != ("height" in settings):
         raise OptionError(f"the input {text!r} needs both width and height")

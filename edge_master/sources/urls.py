@@ -3,11 +3,18 @@
 import re
 from urllib.parse import quote
 
+from edge_agent.address import parse_ip
+from edge_master.errors import OptionError
+
+MAX_URL = 4000  # characters; FFmpeg cuts a longer one short
+
 # People paste passwords unescaped, and mistype schemes, so all from the user's colon to the last @ counts.
 _LOGIN = re.compile(r"\A((?>(?:[\w+]+:/+)?)[^:/]*:)(.*)@", re.DOTALL)
 # Some cameras take the password in the query, or in a path such as /user=admin_password=secret_channel=1.
 _PARAMETER = re.compile(r"((?:pass(?:word|wd)?|pwd|pw|pas|token|secret|key|auth|sig(?:nature)?)=)[^&]*", re.IGNORECASE)
-_AUTHORITY = re.compile(r"\w+://(?:[^/?#]*@)?(?:\[[^\]]*\]|[^:/?#@]*)(?::[0-9]*)?(?:[/?#]|\Z)")
+_HOST = re.compile(r"(?:\[([^\]@/]+)\]|([\w.-]+))(?::([0-9]{0,5}))?(?=[/?#]|\Z)")
+_SETTING = re.compile(r"[/?&]\w+=")
+_CURE = "in a password or a path, write @ as %40, and in a password, / as %2F, ? as %3F and # as %23"
 
 
 def without_password(url: str) -> str:
@@ -24,7 +31,42 @@ def without_password(url: str) -> str:
 
 
 def escape_password(url: str) -> str:
-    """Return the URL with its password escaped, if a / ? or # in that would be misread as the end of the host."""
-    if _AUTHORITY.match(url) and "#" not in url.rpartition("@")[0]:
+    """Return the URL with its password escaped, if a / ? or # in that would be misread as the end of the host.
+
+    Raises OptionError unless the host is certain, since a wrong guess would send a part of the password to a name
+    server. The errors quote nothing of the URL, as it is not known which part is secret.
+    """
+    scheme, _, rest = url.partition("://")
+    if len(url) > MAX_URL or re.search(r"[\x00-\x1f\x7f]", url):
+        raise OptionError(f"an {scheme}:// input has a control character, or more than {MAX_URL:,} characters")
+    authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
+    standard = authority.rfind("@") + 1
+    hosts = _possible_hosts(rest, standard, len(authority))
+    if not hosts:
+        raise OptionError(f"an {scheme}:// input must be {scheme}://[USER:PASSWORD@]HOST[:PORT]/PATH; {_CURE}")
+    if len(hosts) > 1:
+        hosts = {start: host for start, host in hosts.items() if host == "localhost" or parse_ip(host) is not None}
+    if len(hosts) != 1:
+        raise OptionError(f"it is not clear where the host begins in an {scheme}:// input; {_CURE}")
+    (start,) = hosts
+    if start == standard:
         return url
-    return _LOGIN.sub(lambda match: f"{match[1]}{quote(match[2], safe='')}@", url)
+    user, _, password = rest[: start - 1].partition(":")
+    return f"{scheme}://{user}:{quote(password, safe='', errors='surrogateescape')}@{rest[start:]}"
+
+
+def _possible_hosts(rest: str, standard: int, authority_end: int) -> dict[int, str]:
+    """Return each host that the text after :// may mean, by where it starts. `standard` is where RFC 3986 has it."""
+    starts = [standard]
+    if ":" in rest[:authority_end]:
+        starts += [at.end() for at in re.finditer("@", rest) if at.start() > authority_end]
+    hosts = {}
+    for start in starts:
+        host = _HOST.match(rest, start)
+        if not host or int(host[3] or 0) > 65535 or "#" in rest[start:].rpartition("@")[0]:
+            continue
+        hosts[start] = host[1] or host[2]
+        # A later @ belongs to a value, as in /video.cgi?user=me@example.com.
+        if rest.startswith("/", host.end()) and _SETTING.search(rest[host.end() :].partition("@")[0]):
+            break
+    return hosts

@@ -1,21 +1,22 @@
-"""Reads video files, network streams and V4L2 devices through PyAV.
+"""Reads video files and live streams through PyAV.
 
 FFmpeg's log stays off, as PyAV leaves it. Only the `strerror` of an error is passed on, because the rest holds the URL
 and its password.
 """
 
+import errno
 import logging
 import re
 import threading
 import time
-from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import av
 from av.container import InputContainer
-from av.error import ExitError, FFmpegError, HTTPClientError, InvalidDataError
+from av.error import ExitError, FFmpegError, HTTPClientError, HTTPUnauthorizedError, InvalidDataError
 from av.stream import Disposition
 
 from edge_master.errors import InputError
@@ -24,6 +25,7 @@ from edge_master.sources.capture import (
     Capture,
     CaptureContent,
     Captures,
+    LoginError,
     SourceSetupError,
     size_problem,
 )
@@ -40,16 +42,54 @@ Packet: TypeAlias = "av.Packet[Any]"
 
 _DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS)}
 # Probing is kept short, because the frames that FFmpeg reads while it probes are delayed.
-_LOW_LATENCY = {"probesize": "4096", "analyzeduration": "200000", "fpsprobesize": "0"}
+LOW_LATENCY = {"probesize": "4096", "analyzeduration": "200000", "fpsprobesize": "0"}
 _RTSP = {"rtsp_flags": "prefer_tcp", "allowed_media_types": "video", "probesize": "32"}
 _UNDECODABLE = f"the video is damaged, or has more than {MAX_PIXELS:,} pixels"
+
+
+class FFmpegFailure(InputError):
+    """An error of FFmpeg's that has no more exact meaning here."""
+
+    def __init__(self, error: FFmpegError) -> None:
+        super().__init__(error.strerror)
+        self.errno = error.errno
+
+
+class SilenceTimer:
+    """Notices a connection that stays busy and brings no picture, for which FFmpeg's own timeout never runs out."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._started = time.monotonic()
+
+    def check(self) -> None:
+        if time.monotonic() - self._started > SILENCE_SECONDS:
+            raise InputError(f"no frame came for {SILENCE_SECONDS:.0f} s")
+
+
+class _Relay:
+    """Chunks as a file for FFmpeg to read. A failure looks like the end, as FFmpeg cannot pass an exception on."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._rest = chunks, b""
+        self.failure: FFmpegError | None = None
+
+    def read(self, size: int) -> bytes:
+        try:
+            self._rest = self._rest or next(self._chunks, b"")
+        except FFmpegError as error:
+            self.failure = error
+        data, self._rest = self._rest[:size], self._rest[size:]
+        return data
 
 
 def video_file_captures(name: str, path: Path) -> Iterator[Capture]:
     """Yield every frame of a video file. If it cannot be read, the last capture holds the error."""
     try:
         # Without the prefix, a name with a colon would be read as a protocol.
-        with _opened(f"file:{path}", {}) as (container, stream):
+        with opened(f"file:{path}", {}) as (container, stream):
             yield from _every_frame(name, container, stream)
     except InputError as error:
         yield Capture(name, InputError(f"cannot read {name!r}: {error}"))
@@ -57,57 +97,92 @@ def video_file_captures(name: str, path: Path) -> Iterator[Capture]:
 
 def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
     """Yield the frames of one connection to a live stream, or every frame of a recording."""
-    options = _LOW_LATENCY | (_RTSP if url.startswith("rtsp") else {})
+    # Without the pattern's type, FFmpeg takes an escape such as %40d in a picture's URL for a frame number.
+    options = LOW_LATENCY | (_RTSP if url.startswith("rtsp") else {"pattern_type": "none"})
     recording = False
     try:
-        with _opened(url, options, timeout=SILENCE_SECONDS) as (container, stream):
-            recording = _is_recording(container)
-            yield from (
-                _every_frame(name, container, stream) if recording else _live_frames(name, container, stream, stop)
-            )
+        with opened(url, options, live=True) as (container, stream):
+            if recording := _is_recording(container):
+                yield from _every_frame(name, container, stream)
+            else:
+                yield from live_frames(name, _video_packets(container, stream), stream, stop)
     except InputError as error:
         if not recording:
             raise
         yield Capture(name, InputError(f"cannot read {name!r}: {error}"))
 
 
-def device_captures(name: str, path: str, settings: Mapping[str, str], stop: threading.Event) -> Captures:
-    """Yield the frames of a V4L2 camera."""
-    options = _LOW_LATENCY | {key: value for key, value in settings.items() if key == "framerate"}
-    if "width" in settings:
-        options["video_size"] = f"{settings['width']}x{settings['height']}"
+@contextmanager
+def url_bytes(url: str) -> Iterator[tuple[Iterator[bytes], bool]]:
+    """Request a URL. Give the response's bytes as they arrive, and whether it states its length."""
+    options = {"raw_packet_size": "65536"}
+    with _input_errors(), av.open(url, "r", "data", container_options=options, timeout=SILENCE_SECONDS) as container:
+        yield _chunks(container), bool(container.size)
+
+
+def _chunks(container: InputContainer) -> Iterator[bytes]:
     try:
-        with _opened(path, options, kind="v4l2", timeout=SILENCE_SECONDS) as (container, stream):
-            yield from _live_frames(name, container, stream, stop)
+        yield from (bytes(packet) for packet in container.demux() if packet.size)
+    except FFmpegError as error:
+        if error.errno != errno.EIO:  # FFmpeg's word for the end of a response that states no length
+            raise
+
+
+def relayed_captures(name: str, chunks: Iterator[bytes], stop: threading.Event) -> Captures:
+    """Yield the frames of a live stream that `url_bytes` has opened. Some servers take only one connection."""
+    relay = _Relay(chunks)
+    try:
+        with opened(relay, LOW_LATENCY | {"protocol_whitelist": "none"}) as (container, stream):
+            yield from live_frames(name, _video_packets(container, stream), stream, stop)
     except InputError as error:
-        raise SourceSetupError(f"{error}; it must be a camera that is free and that this user may read") from None
+        raise relay.failure or error from None
 
 
 @contextmanager
-def _opened(
-    address: str, options: Mapping[str, str], *, kind: str | None = None, timeout: float | None = None
+def opened(
+    address: str | _Relay,
+    options: Mapping[str, str],
+    *,
+    kind: str | None = None,
+    live: bool = False,
+    stream_options: dict[str, str] | None = None,
 ) -> Iterator[tuple[InputContainer, av.VideoStream]]:
     """Open the first video stream at an address, and turn FFmpeg's errors within the block into InputError."""
-    # FFmpeg decodes a frame or two as it opens, for some formats without the pixel limit, so it is allowed no codec.
-    settings = {**options, "codec_whitelist": "none"}
+    with (
+        _input_errors(),
+        av.open(
+            address,
+            "r",
+            format=kind,
+            # FFmpeg decodes a frame or two as it opens, for some formats without the pixel limit, so it has no codec.
+            container_options={"codec_whitelist": "none", **options},
+            stream_options=[stream_options] if stream_options else None,
+            timeout=SILENCE_SECONDS if live else None,
+            metadata_errors="replace",
+        ) as container,
+    ):
+        videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
+        if not videos or videos[0].codec_context is None:
+            raise SourceSetupError("it holds no video that can be decoded")
+        videos[0].codec_context.options = dict(_DECODER_OPTIONS)
+        _check_size(videos[0])
+        yield container, videos[0]
+
+
+@contextmanager
+def _input_errors() -> Iterator[None]:
     try:
-        with av.open(
-            address, "r", format=kind, container_options=settings, timeout=timeout, metadata_errors="replace"
-        ) as container:
-            videos = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-            if not videos or videos[0].codec_context is None:
-                raise SourceSetupError("it holds no video that can be decoded")
-            videos[0].codec_context.options = dict(_DECODER_OPTIONS)
-            _check_size(videos[0])
-            yield container, videos[0]
+        yield
     except ExitError:
-        raise InputError(f"nothing came for {SILENCE_SECONDS:.0f} s") from None
+        raise InputError(f"no frame came for {SILENCE_SECONDS:.0f} s") from None
     except InvalidDataError:
         raise SourceSetupError("it is not a video, or is damaged or cut short") from None
+    except HTTPUnauthorizedError as error:
+        raise LoginError(f"{error.strerror}; check the user and the password") from None
     except HTTPClientError as error:
         raise SourceSetupError(f"{error.strerror}; check the address, the user and the password") from None
     except FFmpegError as error:
-        raise InputError(error.strerror) from None
+        raise FFmpegFailure(error) from None
 
 
 def _is_recording(container: InputContainer) -> bool:
@@ -115,6 +190,8 @@ def _is_recording(container: InputContainer) -> bool:
     match container.format.name:
         case "rtsp" | "mpjpeg":
             return False
+        case "image2":
+            return True
         case "hls":
             return bool(container.duration)
     return bool(container.size)
@@ -174,46 +251,50 @@ def _readable_packets(container: InputContainer, stream: av.VideoStream) -> Iter
     yield av.Packet()
 
 
-def _live_frames(name: str, container: InputContainer, stream: av.VideoStream, stop: threading.Event) -> Captures:
-    """Yield a live stream's frames, with None for each that is skipped because it is damaged or decoding is behind."""
+def _video_packets(container: InputContainer, stream: av.VideoStream) -> Iterator["Packet | None"]:
+    """Yield the stream's packets, and None for each of another stream, as sound may go on after the picture stops."""
+    return (packet if packet.stream_index == stream.index else None for packet in container.demux())
+
+
+def live_frames(
+    name: str, packets: Iterable["Packet | None"], stream: av.VideoStream, stop: threading.Event
+) -> Captures:
+    """Yield a live stream's frames, with None for each that is skipped because it is damaged or decoding is behind.
+
+    None among the packets only lets time be checked. Raises InputError when the stream ends or falls silent.
+    """
     backlog, previous, skipping, failures = 0.0, None, False, 0
-    display = Display(name, stream)
-    with closing(cast(Generator[Packet, None, None], container.demux(stream))) as demuxed:
-        for packet in map(_copy, demuxed) if "v4l2" in container.format.name else demuxed:
-            if stop.is_set():
-                return
-            if not packet.size:
-                continue
-            # Only time spent decoding counts, so a camera whose clock drifts never seems to be ahead.
-            stamp = packet.dts if packet.dts is not None else packet.pts
-            if stamp is None or previous is None or not stream.time_base:
-                backlog = 0.0
-            else:
-                backlog = max(0.0, backlog - abs(float((stamp - previous) * stream.time_base)))
-            previous, started = stamp, time.monotonic()
-            skipping = backlog > MAX_BACKLOG_SECONDS or (skipping and not packet.is_keyframe)
-            if skipping or packet.is_corrupt:
-                yield None
-                continue
-            is_jpeg = stream.codec_context.name == "mjpeg"
-            frames = [(bytes(packet), None)] if is_jpeg else _decode(stream, packet, display)
-            arrived, backlog = started - backlog, backlog + time.monotonic() - started
-            failures = 0 if frames else failures + 1
-            if failures > MAX_FAILURES:
-                raise InputError(_UNDECODABLE)
-            if frames is None:
-                yield None
-            for content, _ in frames or ():
-                yield Capture(name, content, arrived=arrived)
+    display, timer = Display(name, stream), SilenceTimer()
+    for packet in packets:
+        if stop.is_set():
+            return
+        if packet is not None and packet.size and not packet.is_corrupt:
+            timer.reset()
+        timer.check()
+        if packet is None or not packet.size:
+            continue
+        # Only time spent decoding counts, so a camera whose clock drifts never seems to be ahead.
+        stamp = packet.dts if packet.dts is not None else packet.pts
+        if stamp is None or previous is None or not stream.time_base:
+            backlog = 0.0
+        else:
+            backlog = max(0.0, backlog - abs(float((stamp - previous) * stream.time_base)))
+        previous, started = stamp, time.monotonic()
+        skipping = backlog > MAX_BACKLOG_SECONDS or (skipping and not packet.is_keyframe)
+        if skipping or packet.is_corrupt:
+            yield None
+            continue
+        is_jpeg = stream.codec_context.name == "mjpeg"
+        frames = [(bytes(packet), None)] if is_jpeg else _decode(stream, packet, display)
+        arrived, backlog = started - backlog, backlog + time.monotonic() - started
+        failures = 0 if frames else failures + 1
+        if failures > MAX_FAILURES:
+            raise InputError(_UNDECODABLE)
+        if frames is None:
+            yield None
+        for content, _ in frames or ():
+            yield Capture(name, content, arrived=arrived)
     raise InputError("the stream ended")
-
-
-def _copy(packet: Packet) -> Packet:
-    """Copy a device's packet. The original, and raw frames made of it, lie in memory that is freed with the device."""
-    copy: Packet = av.Packet(packet.size)  # with the padding that decoders read into
-    copy.update(bytes(packet))
-    copy.is_keyframe, copy.is_corrupt = packet.is_keyframe, packet.is_corrupt
-    return copy
 
 
 def _decode(

@@ -19,7 +19,7 @@ import pytest
 import zmq
 
 from edge_master.pipeline.concurrency import prefetch
-from edge_master.sources import capture, multiplexer, pipes, video
+from edge_master.sources import capture, multiplexer, rpicam, video
 from tests.support.agent_client import PATIENCE, wait_for
 from tests.support.cameras import PASSWORD, MjpegServer, RtspServer, jpeg, numbered, stand_in_rpicam, write_video
 from tests.support.sources import everything, opened, shown, take
@@ -82,14 +82,14 @@ def test_a_stream_that_falls_silent_is_opened_again(kind, monkeypatch, caplog):
 
 
 @both_servers
-def test_a_wrong_password_is_tried_no_further_and_never_shown(kind):
+def test_a_wrong_password_ends_the_run_and_is_never_shown(kind):
     with kind() as server:
         (frame,) = everything(server.url.replace("word@", "guess@"))
     assert "401" in shown(frame)
     assert "s3cr" not in shown(frame) + frame.source
 
 
-def test_a_camera_that_never_answers_is_given_up(monkeypatch):
+def test_a_camera_that_never_answers_ends_the_run(monkeypatch):
     monkeypatch.setattr(multiplexer, "START_SECONDS", 0.2)
     with RtspServer() as server:
         pass
@@ -171,17 +171,18 @@ if run == 1:
 time.sleep(60)
 """
     monkeypatch.setenv("PATH", stand_in_rpicam(tmp_path, body))
-    with opened("rpicam:width=128,height=96,framerate=7.5") as frames:
+    with opened("rpicam:width=128,height=96,framerate=7.5,mode=640:480") as frames:
         taken = take(frames, 2)
-        monkeypatch.setattr(pipes, "SILENCE_SECONDS", 0)
+        monkeypatch.setattr(rpicam, "SILENCE_SECONDS", 0)
         wait_for(lambda: "gave no frame" in caplog.text)
-        monkeypatch.setattr(pipes, "SILENCE_SECONDS", PATIENCE)
+        monkeypatch.setattr(rpicam, "SILENCE_SECONDS", PATIENCE)
         taken += take(frames, 1)
     assert [shown(frame) for frame in taken[:2]] == [1, 2]
     assert shown(taken[2]) > 2
     assert "ERROR: device timeout" in caplog.text
     pid, *words = (tmp_path / "runs").read_text().splitlines()[-1].split()
-    assert " ".join(words) == "-t 0 -n --codec mjpeg --flush -o - --width 128 --height 96 --framerate 7.5"
+    settings = "--width 128 --height 96 --framerate 7.5 --mode 640:480"
+    assert " ".join(words) == f"-t 0 -n --codec mjpeg --flush -o - {settings}"
     wait_for(lambda: not psutil.pid_exists(int(pid)), 20)
 
 

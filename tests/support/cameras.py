@@ -71,13 +71,14 @@ def one_step_model(declared=None):
     return net.done(net.op("Flatten", net.op("GlobalAveragePool", x)))[0]
 
 
-def stand_in_rpicam(folder, body):
+def stand_in_rpicam(folder, body, listing="No cameras available!"):
     """A PATH on which rpicam-vid is this Python. It finds twenty JPEGs in `frames`, and its own folder in `here`."""
     for number in range(20):
         (folder / f"{number}.frame").write_bytes(jpeg(number))
     program = folder / "rpicam-vid"
     program.write_text(
         f"#!{sys.executable}\nimport os, pathlib, sys, time\nhere = pathlib.Path({str(folder)!r})\n"
+        f"if '--list-cameras' in sys.argv:\n    sys.exit(print({listing!r}))\n"
         f"frames = [(here / f'{{number}}.frame').read_bytes() for number in range(20)]\n{body}\n"
     )
     program.chmod(0o755)
@@ -220,3 +221,21 @@ class RtspServer(Server):
         for start in range(1, len(unit), self._PAYLOAD):
             ends = 0x80 * (start == 1) | 0x40 * (start + self._PAYLOAD >= len(unit))
             yield bytes([unit[0] & 0xE0 | 28, ends | unit[0] & 0x1F]) + unit[start : start + self._PAYLOAD]
+
+
+class ScriptedServer(Server):
+    """Sends what `script(visit)` yields, from the status line on. An empty piece is a pause of a frame's time."""
+
+    scheme = "http"
+
+    def __init__(self, script):
+        self.script, self.requests = script, []
+        super().__init__()
+
+    def answer(self, connection, request, known):
+        self.requests.append(request)
+        for piece in self.script(len(self.requests) - 1):
+            connection.sendall(piece)
+            if self._closed.wait(0 if piece else 1 / RATE):
+                break
+        return False

@@ -10,8 +10,8 @@ from tests.support.cameras import number_of
 
 
 @contextmanager
-def opened(*inputs, **limits):
-    with SourceMultiplexer(parse_inputs([str(text) for text in inputs]), **limits) as multiplexer:
+def opened(*inputs, forever=False, **limits):
+    with SourceMultiplexer(parse_inputs([str(text) for text in inputs], forever=forever), **limits) as multiplexer:
         yield multiplexer
 
 
