@@ -44,7 +44,8 @@ def split_jpegs(chunks: Iterable[bytes]) -> Iterator[bytes | InputError]:
                 scanned, filler, found, header = 2, 0, True, b""
             scanned, whole = _scan(buffer, scanned)
             # A stated length is believed only if the part is seen to end there, as cameras get it wrong.
-            if length and not (whole and scanned <= length) and buffer[length : length + 4] in (b"\r\n", b"\r\n--"):
+            part_ends = length and bytes(buffer[length : length + 4]) in (b"\r\n", b"\r\n--")
+            if part_ends and not (whole and scanned <= length):
                 scanned, whole = length, True
             if min(scanned, len(buffer)) > MAX_BYTES:
                 yield InputError(f"the picture takes more than {MAX_BYTES >> 20} MiB; scale it down")

@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import av
 from av.container import InputContainer
@@ -156,7 +156,7 @@ def opened(
             format=kind,
             # FFmpeg decodes a frame or two as it opens, for some formats without the pixel limit, so it has no codec.
             container_options={"codec_whitelist": "none", **options},
-            stream_options=[stream_options] if stream_options else None,
+            stream_options=cast(Any, [stream_options] if stream_options else None),  # PyAV's stub has the wrong type
             timeout=SILENCE_SECONDS if live else None,
             metadata_errors="replace",
         ) as container,
