@@ -23,7 +23,7 @@ QUICK := coding graph pipeline planning profiling vision test_api.py \
 	cli/test_detect.py cluster/test_agent.py cluster/test_cluster_file.py cluster/test_fleet.py cluster/test_roster.py \
 	cluster/test_security.py cluster/test_upload.py deploy/test_keyring.py deploy/test_keys.py deploy/test_lock_file.py \
 	execution/test_feed.py execution/test_round.py serving/test_kserve.py \
-	serving/test_service.py sim/test_clock.py sim/test_network.py sources/test_files.py
+	serving/test_service.py sim/test_clock.py sim/test_network.py sources/test_display.py sources/test_files.py
 SLOW := coding/test_layers.py graph/test_lowering.py graph/test_whole_models.py
 # `make oldest` adds tests that reach every other dependency. They import no more of the `dev` extra than OLDEST_TOOLS.
 OLDEST := $(QUICK) test_runtime_version.py agent/test_bands.py cli/test_help.py deploy/test_discovery.py \
@@ -66,7 +66,7 @@ lock: | $(BIN)/pip
 	$(PIP) uv
 	echo pip | $(BIN)/uv pip compile --quiet pyproject.toml - --all-extras --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command 'make lock' --output-file $(LOCK) $(if $(UPGRADE),--upgrade)
-	lowest=$$($(BIN)/uv pip compile --quiet pyproject.toml --extra provision --python-version 3.11 \
+	lowest=$$($(BIN)/uv pip compile --quiet pyproject.toml --extra heic --extra provision --python-version 3.11 \
 		--resolution lowest-direct --no-deps --no-annotate --no-header) && \
 	printf '%s\n' $$lowest $(OLDEST_TOOLS) | $(BIN)/uv pip compile --quiet - --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command 'make lock' --output-file $(OLDEST_LOCK) $(if $(UPGRADE),--upgrade)
@@ -74,7 +74,7 @@ lock: | $(BIN)/pip
 $(OLDEST_VENV)/installed: pyproject.toml $(OLDEST_LOCK)
 	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("The oldest versions need Python 3.11 to 3.13; name one with PYTHON=")'
 	$(PYTHON) -m venv --clear $(OLDEST_VENV)
-	$(OLDEST_VENV)/bin/python $(PIP_INSTALL) --constraint $(OLDEST_LOCK) --editable '.[provision]' $(OLDEST_TOOLS)
+	$(OLDEST_VENV)/bin/python $(PIP_INSTALL) --constraint $(OLDEST_LOCK) --editable '.[heic,provision]' $(OLDEST_TOOLS)
 	@touch $@
 
 .venv/installed: pyproject.toml $(LOCK) | $(BIN)/pip

@@ -1,25 +1,38 @@
 """Lists files, folders and globs, and reads their frames in the order given."""
 
 import glob
+import importlib.util
+import logging
 import os
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from edge_master.errors import InputError
+from edge_master.errors import InputError, printable
 from edge_master.sources.capture import Capture
 from edge_master.sources.pipes import redirected_captures
 from edge_master.sources.urls import without_password
+from edge_master.vision.pictures import HEIC_CURE
+
+log = logging.getLogger(__name__)
 
 STDIN = "-"
 ARRAYS = (".npy", ".npz")
-PICTURES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm", ".pgm")
+HEIC = (".heic", ".heif", ".hif")
+PICTURES = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".webp", ".bmp", ".tif", ".tiff", ".gif"),
+    *(".ppm", ".pgm", ".pbm", ".pnm", ".avif", *HEIC),
+)
 VIDEOS = (
     *(".mp4", ".m4v", ".mov", ".3gp", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".flv", ".ogv", ".dav"),
     *(".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".h264", ".264", ".h265", ".265", ".hevc", ".mjpeg", ".mjpg", ".y4m"),
+    *(".3g2", ".f4v", ".ivf", ".m2v", ".mxf", ".vob"),
 )
+
+_KINDS_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -43,10 +56,10 @@ def list_files(text: str) -> list[InputFile]:
         return [InputFile(text)]
     if os.path.isdir(text):
         try:
-            names = [os.path.join(text, name) for name in os.listdir(text) if not name.startswith(".")]
+            names = [os.path.join(text, name) for name in os.listdir(text)]
         except OSError as error:
             return [InputFile(text, f"cannot be listed: {error.strerror}")]
-        return _readable_files(names) or [InputFile(text, "is a folder with no pictures, videos or arrays in it")]
+        return _readable_files(text, names, "is a folder with no pictures, videos or arrays in it", listed=True)
     if os.path.exists(text):
         return [InputFile(text, "is a pipe or a device; send MJPEG to standard input and give -")]
     if not re.search(r"[*?[]", text):
@@ -56,7 +69,9 @@ def list_files(text: str) -> list[InputFile]:
     while root and not os.path.isdir(root):
         root = os.path.dirname(root)
     names = glob.glob(glob.escape(root) + pattern[len(root) :], recursive=True)
-    return _readable_files(names) or [InputFile(without_password(text), "matches no pictures, videos or arrays")]
+    if "**" in pattern:  # It has entered the folders that it matches.
+        names = [name for name in names if not os.path.isdir(name)]
+    return _readable_files(without_password(text), names, "matches no pictures, videos or arrays", listed=False)
 
 
 def file_captures(files: Sequence[InputFile]) -> Iterator[Capture]:
@@ -74,9 +89,35 @@ def file_captures(files: Sequence[InputFile]) -> Iterator[Capture]:
             yield Capture(file.name, Path(file.name))
 
 
-def _readable_files(names: Sequence[str]) -> list[InputFile]:
-    known = (name for name in names if name.lower().endswith(PICTURES + VIDEOS + ARRAYS) and os.path.isfile(name))
-    return [InputFile(name) for name in sorted(known, key=_natural_sort_key)]
+def _readable_files(given: str, names: Sequence[str], problem: str, *, listed: bool) -> list[InputFile]:
+    """Return the files that can be read, or `problem` if there are none, and count the others by kind for the user.
+
+    `listed` says that the names are a folder's, and so include hidden ones that nobody asked for.
+    """
+    reads_heic = importlib.util.find_spec("pillow_heif") is not None
+    kinds = {name: _passed_over_as(name, listed=listed, reads_heic=reads_heic) for name in names}
+    counts = Counter(kind for kind in kinds.values() if kind).most_common()
+    counts[_KINDS_NAMED:] = [("other", rest)] if (rest := sum(count for _, count in counts[_KINDS_NAMED:])) else []
+    passed = ", ".join(f"{count} {kind}" for kind, count in counts)
+    if any(kind in HEIC for kind, _ in counts):
+        passed += f"; to read HEIC, {HEIC_CURE}"
+    if not (readable := [name for name, kind in kinds.items() if not kind]):
+        return [InputFile(given, f"{problem}; passed over: {passed}" if passed else problem)]
+    if passed:
+        log.warning("%r: reading %d of %d; passed over: %s", given, len(readable), len(kinds), passed)
+    return [InputFile(name) for name in sorted(readable, key=_natural_sort_key)]
+
+
+def _passed_over_as(name: str, *, listed: bool, reads_heic: bool) -> str:
+    """Return the kind under which an entry is counted, or "" if it is to be read."""
+    suffix = os.path.splitext(name)[1].lower()
+    if listed and os.path.basename(name).startswith("."):
+        return "hidden"
+    if not os.path.isfile(name):
+        return "subfolder(s)" if os.path.isdir(name) else "broken link(s) or special file(s)"
+    if suffix in PICTURES + VIDEOS + ARRAYS and (reads_heic or suffix not in HEIC):
+        return ""
+    return printable(suffix, 16) or "with no suffix"
 
 
 def _natural_sort_key(name: str) -> tuple[list[str | int], str]:

@@ -40,9 +40,9 @@ _NAME_LENGTH = 48  # characters, of up to four bytes each
 class Annotator:
     """Writes the target of --annotate. It is a context manager for one thread.
 
-    A file gets its final name only once it is complete. `single` says that the run is one still picture. `inputs` are
-    the run's files, folders and globs: none of their files is ever replaced, nor is any frame's source. Raises
-    OptionError for an unusable path.
+    A file gets its final name only once it is complete. With `single`, a path that is named like a picture is that
+    one picture, which each frame replaces. `inputs` are the run's files, folders and globs: none of their files is ever
+    replaced, nor is any frame's source. Raises OptionError for an unusable path.
     """
 
     def __init__(self, path: Path, *, single: bool, inputs: Iterable[str] = ()) -> None:

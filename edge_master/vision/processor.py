@@ -21,6 +21,7 @@ from edge_master.vision.conventions import read_description
 from edge_master.vision.evidence import OutputInfo
 from edge_master.vision.forms import OLDEST_OPSET, PLAIN, ModelForm, in_form
 from edge_master.vision.heads import RAW
+from edge_master.vision.numbering import settled
 from edge_master.vision.overrides import Overrides
 from edge_master.vision.pictures import decode_picture, upright_rgb
 from edge_master.vision.preprocessing import (
@@ -81,7 +82,7 @@ class Processor:
             check_overrides(self._target, given.preprocessing)
 
         described = read_description(model.meta.custom_metadata_map, path)
-        info = OutputInfo(model, self._target, described, given, expects_pictures=pictures)
+        info = _with_settled_labels(OutputInfo(model, self._target, described, given, expects_pictures=pictures))
         if "size" in given.preprocessing:
             _ = info.shapes  # This refuses a size that the model cannot take, whichever decoder is chosen.
         self.decoder = choose_decoder(info)
@@ -213,6 +214,14 @@ class Processor:
         if len(self._names) != 1:
             raise InputError(f"the model's inputs are {self._names}, and an .npy file fills one; give an .npz file")
         return {self._names[0]: read_npy(file)}
+
+
+def _with_settled_labels(info: OutputInfo) -> OutputInfo:
+    if not info.labels or (labels := settled(info.labels, info.shapes, len(info.description.labels))) == info.labels:
+        return info
+    if info.overrides.labels:
+        return replace(info, overrides=replace(info.overrides, labels=labels))
+    return replace(info, description=replace(info.description, labels=labels))
 
 
 def _idle_flags(info: OutputInfo) -> Iterator[str]:

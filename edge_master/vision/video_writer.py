@@ -7,6 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import av
+from av.video.reformatter import ColorRange
 from av.video.stream import VideoStream
 from PIL import Image
 
@@ -16,6 +17,7 @@ LONGEST_PAUSE = 10.0  # seconds; an outage of the camera is cut down to this
 
 _TICKS = 600  # in a second: the usual frame rates divide it, and AVI takes no more
 _NOMINAL_RATE = 30
+_BT601 = 6  # as ITU-T H.273 numbers the matrices
 _SPARE_BYTES = 256 << 10
 _INDEX_BYTES = 64  # for each frame, written at the end
 # Quick settings, since the gateway has a model to run.
@@ -50,6 +52,8 @@ class VideoWriter:
         assert isinstance(stream, VideoStream)
         stream.width, stream.height = self._size
         stream.pix_fmt = "yuv420p"
+        # FFmpeg converts with BT.601's matrix. Unless told so, players take BT.709's for a large picture.
+        stream.codec_context.colorspace, stream.codec_context.color_range = _BT601, ColorRange.MPEG
         stream.time_base = stream.codec_context.time_base = Fraction(1, _TICKS)
         self._stream = stream
 

@@ -15,11 +15,8 @@ from edge_master.deploy.bundle import ARCHITECTURES, LOCK_FILE, locked_versions,
 from tests.support.command import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-DECLARED = [
-    Requirement(text)
-    for group in (PROJECT["dependencies"], *PROJECT["optional-dependencies"].values())
-    for text in group
-]
+EXTRAS = PROJECT["optional-dependencies"]
+DECLARED = [Requirement(text) for group in (PROJECT["dependencies"], *EXTRAS.values()) for text in group]
 OLDEST_LOCK = ROOT / ".ci" / "constraints-oldest.txt"
 
 
@@ -57,7 +54,7 @@ def test_so_is_all_that_they_require():
         pytest.skip("no package is installed at its locked version")
 
 
-@pytest.mark.parametrize("text", PROJECT["dependencies"] + PROJECT["optional-dependencies"]["provision"])
+@pytest.mark.parametrize("text", PROJECT["dependencies"] + EXTRAS["heic"] + EXTRAS["provision"])
 def test_make_oldest_installs_exactly_the_lower_bound(text):
     requirement = Requirement(text)
     (bound,) = (Version(each.version) for each in requirement.specifier if each.operator == ">=")

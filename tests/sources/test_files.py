@@ -2,6 +2,7 @@
 
 import os
 import random
+import sys
 import time
 
 import av
@@ -35,6 +36,33 @@ def test_a_folder_is_in_natural_order_without_hidden_or_foreign_files(tmp_path):
     save("d/a2.JPG", "d/A9.Png", "d/a10.webp", "d/a011.BMP", "d/b.TIFF", "d/._a2.jpg", "d/inner.png/c.png")
     (tmp_path / "d/notes.txt").write_text("notes")
     assert numbers("d") == [0, 1, 2, 3, 4]
+
+
+def test_what_a_folder_or_a_glob_passes_over_is_counted_by_kind(tmp_path, caplog, monkeypatch):
+    save("d/1.jpg", "d/2.avif", "d/deep/3.png", "d/.4.png")
+    for name in ("a.CR2", "b.cr2", "c.HEIC", "README"):
+        (tmp_path / "d" / name).touch()
+    os.symlink("gone", "d/5.jpg")
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    assert numbers("d") == [0, 1]
+    (line,) = caplog.messages
+    for part in ("2 of 9", "2 .cr2", "1 .heic", "1 with no", "1 subfolder", "1 hidden", "1 broken link", "fcdcc[heic]"):
+        assert part in line
+    assert numbers("d/**/*") == [0, 1, 2]
+    assert "3 of 8" in caplog.messages[1]
+    assert numbers("d/deep", "d/*.avif") == [2, 1] and len(caplog.messages) == 2
+    with pytest.raises(OptionError, match=r"passed over: 1 \.heic; .*fcdcc\[heic\]"):
+        parse_inputs(["d/*.HEIC"])
+    (tmp_path / "d/c.HEIC").write_bytes(b"\0\0\0\x10ftypheic\0\0\0\0")
+    assert "fcdcc[heic]" in numbers("d/c.HEIC")[0]
+
+
+def test_a_phones_folder_is_read_whole(caplog):
+    heif = pytest.importorskip("pillow_heif")
+    save("DCIM/IMG_0.JPG", "DCIM/IMG_1.avif")
+    heif.from_pillow(numbered(2)).save("DCIM/IMG_2.HEIC")
+    assert numbers("DCIM") == [0, 1, 2]
+    assert not caplog.text
 
 
 def test_globs_and_names_that_only_look_like_them():

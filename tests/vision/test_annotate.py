@@ -1,4 +1,6 @@
 import os
+from contextlib import ExitStack
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -6,8 +8,11 @@ import pytest
 from PIL import Image
 
 from edge_master.errors import OptionError
-from edge_master.vision import annotate
+from edge_master.pipeline.sinks import FileSinks
+from edge_master.sources.inputs import parse_inputs
+from edge_master.vision import annotate, drawing, fonts
 from edge_master.vision.annotate import VIDEO_FORMATS, Annotator
+from edge_master.vision.colours import warn_once
 from edge_master.vision.drawing import Canvas
 from edge_master.vision.tasks.classification import Classification, ClassScore
 from edge_master.vision.tasks.detection import DetectedObject, Detections
@@ -42,6 +47,50 @@ def test_any_label_shows_even_at_the_edge(size, label):
     for answer in (Detections((found,)), Classification((ClassScore(7, label, None),))):
         answer.draw(canvas := Canvas(Image.new("RGB", size)))
         assert canvas.picture.getbbox()
+
+
+def tagged(label):
+    canvas = Canvas(Image.new("RGB", (400, 120)))
+    canvas.tag(7, label, 0.5, (0, 50))
+    return canvas.picture.tobytes()
+
+
+@pytest.mark.parametrize("labels", [("猫", "狗"), ("ねこ cat", "いぬ cat"), ("кот", "пёс"), ("קט", "דג"), ("é", "ñ")])
+def test_letters_of_any_script_are_drawn_as_themselves(labels):
+    if not fonts.runs(labels[0]):
+        pytest.skip("needs a Chinese font, such as Debian's fonts-wqy-microhei")
+    if fonts.needs_shaping(labels[0]) and not drawing.features.check_feature("raqm"):
+        pytest.skip("needs Debian's libfribidi0")
+    assert len({tagged(label) for label in (*labels, "class 7")}) == 3, "empty boxes would all look alike"
+
+
+def test_a_label_that_cannot_be_drawn_gives_way_to_its_number(monkeypatch, caplog):
+    warn_once.cache_clear()
+    monkeypatch.setattr(fonts, "system_fonts", lambda: [__file__])
+    monkeypatch.setattr(drawing.features, "check_feature", lambda _: False)
+    assert tagged("\U00020bb7") == tagged("\U00020bb8") == tagged("قطة") == tagged("class 7")
+    assert caplog.text.count("no font has") == caplog.text.count("libfribidi0") == 1
+
+
+def test_a_camera_replaces_one_picture_whole(tmp_path):
+    path = tmp_path / "latest.jpg"
+    with FileSinks(parse_inputs(["imagezmq://127.0.0.1:5555"]), annotate=path) as sinks, ExitStack() as readers:
+        for number in range(3):
+            record = SimpleNamespace(number=number, stream_name="door", answer=NOTHING, seconds=number)
+            sinks.add(record, Image.new("RGB", (8 + number, 8)))
+            assert os.listdir(tmp_path) == ["latest.jpg"]
+            if not number:
+                early = readers.enter_context(path.open("rb"))
+        assert [readers.enter_context(Image.open(file)).width for file in (early, path)] == [8, 10]
+
+
+def test_a_video_says_which_matrix_its_colours_have(tmp_path):
+    with Annotator(tmp_path / "out.mp4", single=False) as annotator:
+        annotator.add(0, "camera", Image.new("RGB", (64, 64), (30, 220, 30)), NOTHING, 0)
+    with av.open(str(tmp_path / "out.mp4")) as file:
+        frame = next(file.decode(video=0))
+    assert frame.colorspace == 6
+    assert frame.to_image().getpixel((9, 9)) == pytest.approx((30, 220, 30), abs=4)
 
 
 def test_a_sources_name_is_never_a_path(tmp_path):
