@@ -22,7 +22,9 @@ INDEX_KEYS = (
 
 _HEADING_LINES = 5
 _DELIMITERS = "\t;,|"
-_NUMBER = r"""["']?(?P<number>[0-9]{1,7})(?:[.,]0++(?![.,]?\w))?["']?"""
+_NUMBER = (
+    r"""["']?(?P<number>\d(?:\.\d++)?[eE]\+?0?\d|\d{1,7})(?:\.0++|,0++(?=[;\t]|$))?["']?"""  # as spreadsheets write
+)
 _WHOLE_NUMBER = re.compile(_NUMBER)
 _FIRST = re.compile(rf"{_NUMBER}(?:\s*+[:,;=)|：，]\s*+|\s++-\s++|\.?\s++)(?P<name>\S.*)")  # noqa: RUF001
 _LAST = re.compile(rf"(?P<name>.+)[,;\t:=|] ?{_NUMBER}")
@@ -30,6 +32,7 @@ _SPACED = re.compile(rf"(?P<name>.+) {_NUMBER}")
 # WordNet's and Freebase's ids, and colours.
 _CODE = r"n[0-9]{8}|/[mgt]/\w++|#[0-9a-fA-F]{6}"
 _NO_NAME = re.compile(rf"{_CODE}|[-+0-9.,% ]*+")
+_QUOTED = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")++"(?=[,;\t]|$)', re.MULTILINE)
 _LEADING_CODE = re.compile(rf"(?:{_CODE})[\s,;:]++(?=\S)")
 
 
@@ -37,10 +40,10 @@ def labels_from_lines(text: str) -> Labels:
     """Return the labels in text whose lines end in \\n. Raises ValueError."""
     if text.count("\n") > MAX_LINES:
         raise ValueError(f"it has more than {MAX_LINES:,} lines")
-    lines = text.removesuffix("\n").split("\n")
+    lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), text).removesuffix("\n").split("\n")
     if max(map(len, lines)) > MAX_LINE:
         raise ValueError(f"it has a line of more than {MAX_LINE:,} characters")
-    lines = [line if line.strip().strip(',;"\t ') else "" for line in _without_comments(lines)]
+    lines = [line if line.replace('""', "").strip().strip(",;\t ") else "" for line in _without_comments(lines)]
     if not (filled := [line for line in lines if line]):
         return ()
     if (table := _headed_table(filled)) is not None:
@@ -56,8 +59,11 @@ def _without_comments(lines: list[str]) -> list[str]:
     """Drop comments and Excel's `sep=` line, and the blank lines that follow those at the top."""
     kept: list[str] = []
     at_top = False
+    has_comments = any(line.startswith("# ") for line in lines)  # Otherwise "#" is a name, as it is in an alphabet.
     for line in lines:
-        if re.match(r'\s*+(?:#(?:\s|#|$)|// |"?sep=.?"?$)', line):
+        if re.match(r'\s*+(?:#++\s++\S|// |"?sep=.?"?$)', line) or (
+            has_comments and not line.strip("# ") and "#" in line
+        ):
             at_top = not any(each.strip() for each in kept[:_HEADING_LINES])
             if at_top:
                 kept.clear()
@@ -78,7 +84,7 @@ def _key(heading: str) -> str:
 
 def _number(cell: str) -> int | None:
     match = _WHOLE_NUMBER.fullmatch(cell)
-    return int(match["number"]) if match else None
+    return int(float(match["number"])) if match else None
 
 
 def _headed_table(lines: list[str]) -> Labels | None:
@@ -159,7 +165,7 @@ def _numbered_lines(lines: list[str]) -> Labels | None:
     for pattern in (_FIRST, _LAST, _SPACED):
         matches = [pattern.fullmatch(line.rstrip(",; ")) for line in lines]
         heading = next((index for index, match in enumerate(matches) if match), len(lines))
-        pairs = [(int(match["number"]), _unquoted(match["name"])) for match in matches if match]
+        pairs = [(int(float(match["number"])), _unquoted(match["name"])) for match in matches if match]
         numbers, names = {number for number, _ in pairs}, {name for _, name in pairs}
         if not pairs or heading > _HEADING_LINES or (len(pairs) > 1 and len(names) == 1):
             continue
@@ -202,10 +208,14 @@ def _plain_lines(lines: list[str]) -> Labels:
     readings, doubt = [spaced, dense, every[: filled[-1] + 1], every[filled[0] :], every], ""
     if spaced != dense:
         doubt = "each blank line among the labels is taken for a class with no name; remove them if they are not"
-    if _key(dense[0]) in NAME_KEYS and len(dense) > 1:
-        below = every[filled[1] : filled[-1] + 1]
-        readings = [dense[1:] if spaced == dense else below, dense[1:], *readings]
-        doubt = f"the labels' first line, {dense[0]!r}, is taken for a heading; number the lines if it is a class"
+    # A heading comes first, or below a title and a blank line.
+    starts = [at for at in filled[:-1][:_HEADING_LINES] if at == filled[0] or (spaced != dense and not every[at - 1])]
+    if (heading := next((at for at in starts if _key(every[at]) in NAME_KEYS), None)) is not None:
+        names = dense[filled.index(heading) + 1 :]
+        below = names if spaced == dense else every[filled[filled.index(heading) + 1] : filled[-1] + 1]
+        readings = [below, names, *readings]
+        assumed = f"the labels' line {every[heading]!r} is taken for a heading; number the lines if it is a class"
+        doubt = assumed if below == names else f"{assumed}. Also, {doubt}"
     elif filled[0] and not doubt:
         doubt = "the blank line before the labels is not taken for class 0; number the lines if it is"
     return Doubtful(readings[0], readings[1:], doubt)

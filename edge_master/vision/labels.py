@@ -21,6 +21,7 @@ _LITERAL = re.compile(r"""(?:\w++ *+= *+)?(\{|[\[(]\s*+["'\[\](){])""")  # perha
 _YAML = re.compile(rf"^(?:{'|'.join(_WRAPPERS)}) *+: *+(?:[\[{{#]|\n\s*+(?:[-\[#]|\S++ *+:)|\n\s*+\w++:)", re.MULTILINE)
 _PBTXT = re.compile(r"item\s*+:?\s*+\{")
 _DARKNET = re.compile(r"^names *+= *+([^\s\[(]++)$", re.MULTILINE)
+_FENCE = re.compile(r"^```\w*+ *+(?:\n|\Z)", re.MULTILINE)  # of text pasted from Markdown
 _XML = re.compile(r"<[?!]|<html", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*-?[0-9]{1,9}\s*")
 
@@ -64,6 +65,7 @@ def labels_from(value: object) -> Labels:
 
 
 def _parsed(text: str, suffix: str) -> Labels:
+    text = _FENCE.sub("", text)
     comments = _COMMENTS.match(text)
     if not (body := text[comments.end() if comments else 0 :]) and suffix in (".json", ".yaml", ".yml"):
         return ()

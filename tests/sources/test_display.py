@@ -156,7 +156,9 @@ def test_the_stated_matrix_and_range(matrix, red, blue, full):
 )
 def test_wide_colours_and_hdr(caplog, primaries, transfer, stored, shown):
     frames = [Image.new("RGB", (32, 32), stored)] * 2
-    data = film("a.mp4", frames, pix_fmt="yuv420p10le", color_primaries=primaries, color_trc=transfer)
+    data = film(
+        "a.mp4", frames, pix_fmt="yuv420p10le", options={"qp": "0"}, color_primaries=primaries, color_trc=transfer
+    )
     assert played("a.mp4", data)[1].getpixel((9, 9)) == pytest.approx(shown, abs=5)
     assert caplog.text.count("tone-mapped") == (transfer > 1)
 

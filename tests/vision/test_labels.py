@@ -32,6 +32,8 @@ FORMS = {
     "assigned": "# mine\nCLASSES = ('person', 'traffic light',\n 'crème brûlée')",
     "double-spaced": "person\n\ntraffic light\n\ncrème brûlée\n",
     "one line": "person, traffic light, crème brûlée",
+    "titled column": 'My classes\n""\nname\nperson\n"traffic\nlight"\ncrème brûlée',
+    "floats": "```csv\n0.0,person\n1.00E+00,traffic light\n\uff12,crème brûlée\n```\n",
     "one column": "name\nperson\ntraffic light\ncrème brûlée",
     "background first": "__background__\nperson\ntraffic light\ncrème brûlée",
     "synsets": "n01440764 person\nn01443537 traffic light\nn01484850 crème brûlée",
@@ -82,7 +84,7 @@ def test_every_form_in_every_encoding_with_every_line_ending(read, form):
             ("0.5 l", "1.5 l"),
             ("[blank]", "a"),
         ),
-        *(("fist", "1 finger", "2 fingers"), ("zone 1", "gate 2"), ("level 0", "level 1"), ("#1", "#2", "C#")),
+        *(("fist", "1 finger", "2 fingers"), ("zone 1", "gate 2"), ("level 0", "level 1"), ("#1", "#", "C#")),
         *(("tench, Tinca tinca", "goldfish, Carassius auratus"), ("bag", "label, tag", "box", "tin")),
     ],
 )
