@@ -143,9 +143,9 @@ def _table(codes: CodePoints) -> ImageFilter.Color3DLUT:
     if codes.primaries in _WIDE:
         light = (light @ np.linalg.solve(_to_xyz(_SRGB), _to_xyz(_WIDE[codes.primaries])).T).clip(0)
     if codes.is_hdr:
-        peak = light.max(1, keepdims=True).clip(_KNEE)
-        excess = (peak - _KNEE) / (1 - _KNEE)
-        light *= (_KNEE + (1 - _KNEE) * excess / (1 + excess)) / peak
+        # Each channel is compressed alone. Scaling by the brightest would put a crease along the table's greys.
+        excess = (light - _KNEE).clip(0) / (1 - _KNEE)
+        light = np.minimum(light, _KNEE) + (1 - _KNEE) * excess / (1 + excess)
     light = light.clip(0, 1)
     signal = np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
     return ImageFilter.Color3DLUT(_NODES, signal.astype(np.float32))

@@ -37,5 +37,6 @@ def linear_grey_profile():
 def grey_ink_profile():
     """A CMYK press on which any one ink gives a lightness of 50, which is sRGB's 119."""
     ramp = bytes(range(256))
-    table = b"mft1\0\0\0\0\4\3\2\0" + _fixed(*np.eye(3).ravel()) + ramp * 4 + bytes([128] * 45 + [0, 128, 128]) + ramp * 3
+    corners = bytes([128] * 45 + [0, 128, 128])
+    table = b"mft1\0\0\0\0\4\3\2\0" + _fixed(*np.eye(3).ravel()) + ramp * 4 + corners + ramp * 3
     return _profile(b"CMYK", {b"A2B0": table}, b"prtr", b"Lab ")

@@ -130,6 +130,13 @@ def test_a_pngs_own_colour_chunks(kind, body, stored, shown):
     assert seen(encoded(flat(stored), "PNG", pnginfo=chunk(kind, body)))[9, 9] == pytest.approx(shown, abs=2)
 
 
+@pytest.mark.parametrize("transfer", [16, 18])
+def test_tone_mapping_keeps_greys_in_order(transfer):
+    ramp = Image.linear_gradient("L").convert("RGB")
+    greys = seen(encoded(ramp, "PNG", pnginfo=chunk(b"cICP", bytes([9, transfer, 0, 1]))))[:, 0]
+    assert np.diff(greys, axis=0).min() >= 0 and np.ptp(greys, axis=1).max() <= 2
+
+
 @pytest.mark.parametrize("kind", ["AVIF", "HEIF"])
 def test_an_hdr_photo_is_tone_mapped(caplog, kind):
     options = {"color_primaries": 1, "transfer_characteristics": 13, "matrix_coefficients": 6, "full_range_flag": 1}
