@@ -52,6 +52,11 @@ def settled(labels: Labels, shapes: Mapping[str, Sequence[int | None]], stated: 
     `stated` is the number of the model's own labels, which counts where no shape tells. What is assumed is logged.
     """
     counts = {_classes(shape, alone=len(shapes) == 1) for shape in shapes.values()} - {0} or {stated} - {0}
+    # A YOLO table may be transposed, and then has a class more or fewer than it seems to.
+    if all(labels) and any(
+        len(shape) == 3 and {len(labels) + 4, len(labels) + 5} & {*shape} for shape in shapes.values()
+    ):
+        counts = counts and counts | {len(labels)}
     readings = [tuple(labels), *(labels.others if isinstance(labels, Doubtful) else ())]
     for reading in readings:
         if len(reading) in counts:

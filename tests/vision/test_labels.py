@@ -108,6 +108,7 @@ def test_gaps_in_the_numbers_stay(read):
         ("\na\nb\n", (1, 3), ("", "a", "b"), ""),
         ("1 a\n2 b", (None, 3), ("", "a", "b"), ""),
         ("1 a\n2 b", (1, 300, 6), ("a", "b"), "numbered from 1"),
+        ("1 a\n2 b\n3 c", (1, 8, 6300), ("a", "b", "c"), ""),
         ("1 a\n3 b", (1, 3), ("a", "", "b"), ""),
         ("label\nbox", (1, 2), ("label", "box"), ""),
         ("label\nbox", (1, 300, 6), ("box",), "heading"),
