@@ -117,7 +117,7 @@ def url_bytes(url: str) -> Iterator[tuple[Iterator[bytes], bool]]:
     """Request a URL. Give the response's bytes as they arrive, and whether it states its length."""
     options = {"raw_packet_size": "65536"}
     with _input_errors(), av.open(url, "r", "data", container_options=options, timeout=SILENCE_SECONDS) as container:
-        yield _chunks(container), bool(container.size)
+        yield _chunks(container), _has_size(container)
 
 
 def _chunks(container: InputContainer) -> Iterator[bytes]:
@@ -194,7 +194,11 @@ def _is_recording(container: InputContainer) -> bool:
             return True
         case "hls":
             return bool(container.duration)
-    return bool(container.size)
+    return _has_size(container)
+
+
+def _has_size(container: InputContainer) -> bool:
+    return (container.size or 0) > 0  # PyAV 18.0 gives an unknown size as a negative error code.
 
 
 def _check_size(stream: av.VideoStream) -> None:
