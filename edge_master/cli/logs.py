@@ -12,7 +12,7 @@ from edge_master.errors import printable
 
 _log = logging.getLogger("edge_master")
 
-SILENT_SECONDS = 2.0  # A line may come late, as ONNX Runtime lets no other thread run while it opens a model.
+SILENT_SECONDS = 2.0  # A line may come late, as a library that is being loaded lets no other thread run.
 
 
 class _StderrHandler(logging.Handler):

@@ -16,11 +16,12 @@ import numpy as np
 import onnxruntime as ort
 
 from edge_agent.engine import OrtSession, open_session
+from edge_agent.memory import return_free_memory
 from edge_master.arena import arena_options
 from edge_master.cluster.clock import Clock
 from edge_master.coding.types import Array
 from edge_master.errors import InputError, ModelError, TooLarge, one_line
-from edge_master.graph.mapping import drop_pages
+from edge_master.graph.mapping import read_once
 from edge_master.graph.model import Model
 from edge_master.graph.subgraph import Subgraph, cut
 
@@ -122,14 +123,17 @@ def _open(graph: Subgraph, threads: int, convolves: bool) -> _Opened:
     if largest and (largest >= UNPACKED_BYTES or len(copied) == 1) and not graph.rounds:
         options.add_session_config_entry("session.disable_prepacking", "1")
         copied = [blob for blob in copied if not _matrix_bytes(blob)]
+    size = sum(blob.nbytes for blob in copied)
     try:
-        return _Opened(open_session(graph.onnx, graph.blobs, options), graph, sum(blob.nbytes for blob in copied))
+        with read_once(copied):
+            return _Opened(open_session(graph.onnx, graph.blobs, options), graph, size)
     except Exception as error:  # ONNX Runtime's errors share no base class
         if _OUT_OF_MEMORY.search(repr(error)):
             raise ModelError("the gateway ran out of memory in loading the model; use a smaller one") from error
         raise ModelError(f"ONNX Runtime cannot load the model: {one_line(error)}") from error
     finally:
-        drop_pages(*copied)
+        if size > SPARE_BYTES:  # Rearranging leaves gaps of half as much in the heap.
+            return_free_memory()
 
 
 def _matrix_bytes(array: Array) -> int:

@@ -6,8 +6,10 @@ Python's own mmap keeps a file descriptor for each mapping, and a coded plan can
 import ctypes
 import mmap
 import os
+import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ import numpy as np
 from edge_master.coding.types import Array
 
 _CHUNK_BYTES = 8 << 20
+_DROP_SECONDS = 0.02
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_ssize_t
@@ -57,6 +60,25 @@ def drop_pages(*arrays: Array) -> None:
     for mapping in set(map(mapping_of, arrays)):
         if mapping is not None:
             _libc.madvise(mapping.address, mapping.size, mmap.MADV_DONTNEED)
+
+
+@contextmanager
+def read_once(arrays: Sequence[Array]) -> Iterator[None]:
+    """Keep dropping these arrays' pages while the block reads through them, so that few are resident at a time."""
+    done = threading.Event()
+
+    def drop() -> None:
+        while not done.wait(_DROP_SECONDS):
+            drop_pages(*arrays)
+
+    if sum(array.nbytes for array in arrays) > 2 * _CHUNK_BYTES:
+        with suppress(RuntimeError):  # The rlimit leaves no room for a thread's stack.
+            threading.Thread(target=drop, name="fcdcc-pages", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        drop_pages(*arrays)
 
 
 def in_chunks(array: Array) -> Iterator[Array]:
