@@ -33,7 +33,8 @@ _SPACED = re.compile(rf"(?P<name>.+) {_NUMBER}")
 _CODE = r"n[0-9]{8}|/[mgt]/\w++|#[0-9a-fA-F]{6}"
 _NO_NAME = re.compile(rf"{_CODE}|[-+0-9.,% ]*+")
 _QUOTED = re.compile(r'(?:^|(?<=[,;\t]))"(?:[^"]|"")++"(?=[,;\t]|$)', re.MULTILINE)
-_LEADING_CODE = re.compile(rf"(?:{_CODE})[\s,;:]++(?=\S)")
+# In "n01440764 tench" the id is part of the name, as programs that read the records have it.
+_LEADING_CODE = re.compile(rf"(?!n[0-9]{{8}} )(?:{_CODE})[\s,;:]++(?=\S)")
 
 
 def labels_from_lines(text: str) -> Labels:

@@ -95,15 +95,16 @@ def test_a_camera_faster_than_the_model(folder):
 def test_no_frame_waits_through_planning(folder, objective):
     onnx.save(one_step_model((1, 3, "height", "width")), folder / "any.onnx")
     slow_planning = (
-        "import os, time; from edge_master.execution import plan_manager; from edge_master.cli.main import main; "
-        "plan_manager.time_graph = lambda *_: os.write(1, b'null\\n') and time.sleep(240); main()"
+        "import time; from edge_master.execution import plan_manager; from edge_master.cli.main import main; "
+        "plan_manager.time_graph = lambda *_: open('planning', 'w') and time.sleep(240); main()"
     )
     with MjpegServer() as server:
         words = f"run {server.url} --model any.onnx --sim 1 --objective {objective} --json --max-frames 2000"
         command = [sys.executable, "-c", slow_planning, *words.split()]
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as gateway:
             try:
-                _, *frames = itertools.islice(itertools.dropwhile(bool, map(json.loads, gateway.stdout)), 4)
+                lines = itertools.dropwhile(lambda _: not (folder / "planning").exists(), gateway.stdout)
+                frames = list(map(json.loads, itertools.islice(lines, 3)))
             finally:
                 gateway.kill()
     assert len(frames) == 3

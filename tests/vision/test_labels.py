@@ -36,7 +36,7 @@ FORMS = {
     "floats": "```csv\n0.0,person\n1.00E+00,traffic light\n\uff12,crème brûlée\n```\n",
     "one column": "name\nperson\ntraffic light\ncrème brûlée",
     "background first": "__background__\nperson\ntraffic light\ncrème brûlée",
-    "synsets": "n01440764 person\nn01443537 traffic light\nn01484850 crème brûlée",
+    "synsets": "n01440764,person\nn01443537,traffic light\nn01484850,crème brûlée",
     "open images": "/m/01g317,person\n/m/015qff,traffic light\n/m/0x_1,crème brûlée",
     "audioset": 'index,mid,display_name\n0,/m/0,person\n2,/m/2,"crème brûlée"\n1,/m/1,traffic light',
     "no heading": "0,/m/0,person,12\n1,/m/1,traffic light,7\n2,/m/2,crème brûlée,7",
@@ -79,6 +79,7 @@ def test_every_form_in_every_encoding_with_every_line_ending(read, form):
     [
         *(
             ("0", "1", "2"),
+            ("n01440764 tench, Tinca tinca", "n01443537 goldfish"),
             ("20 km/h", "30 km/h", "50 mph"),
             ("1 euro", "2 euro"),
             ("0.5 l", "1.5 l"),
