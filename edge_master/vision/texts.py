@@ -24,7 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DOCUMENTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF-", b"{\\rtf", b"\x1f\x8b")
-_CONTROL = re.compile(r"[\x00-\x08]")
+_CONTROL = re.compile(rb"[\x00-\x08]")  # Any bytes are text in some code page, but these would be strange.
 _SAMPLE_BYTES = 16 << 10
 
 
@@ -44,10 +44,10 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        if marked or 0 in data or not (text := _legacy_text(data, path)):
+        if marked or _CONTROL.search(data) or not (text := _legacy_text(data, path)):
             raise ValueError(f"line {line} is not {encoding.upper()} text; save the file as UTF-8") from error
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
-    if _CONTROL.search(text):
+    if "\0" in text:
         raise ValueError("it is not text")
     return text
 
