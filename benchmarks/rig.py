@@ -27,6 +27,7 @@ from typing import Any, Self
 from benchmarks.namespaces import FRAME_BYTES, PAYLOAD_BYTES, Host, network
 from benchmarks.quotas import Cgroup, quota
 from edge_master.deploy.keys import AGENT_CONFIG, CLUSTER_FILE, enrol
+from edge_master.sim.awake import cores_awake
 
 GATEWAY = 0  # Agent N, counted from 0 as in --fault, is device N + 1.
 _START_SECONDS = 120
@@ -34,11 +35,6 @@ _LISTENING = re.compile(r"listening on|^[0-9]+$", re.MULTILINE)  # The simulator
 _SWEEP_SECONDS = 0.5
 # The kernel enforces a quota only when its scheduler runs, which on a busy core may be every 4 ms. This wakes it.
 _METRONOME = "import os, sys, time\nparent = int(sys.argv[1])\nwhile os.getppid() == parent: time.sleep(5e-4)"
-# A core that sleeps between a lone device's slices wakes late, which would slow the baseline alone by a seventh.
-_IDLER = (
-    "import os, sys\nparent = int(sys.argv[1])\nos.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))\n"
-    "while os.getppid() == parent: os.sched_yield()"
-)
 
 
 class RigError(Exception):
@@ -171,8 +167,8 @@ class Rig:
             work, io = enter(quota(host.namespace, share)), enter(quota(f"{host.namespace}-io", share))
             self.devices.append(Device(host, cores[index % len(cores)], work, io))
         for core in sorted({device.core for device in self.devices}):
-            for program in (_METRONOME, _IDLER):
-                self._spawn(["taskset", "--cpu-list", str(core), sys.executable, "-ISc", program, str(os.getpid())])
+            self._spawn(["taskset", "--cpu-list", str(core), sys.executable, "-ISc", _METRONOME, str(os.getpid())])
+        enter(cores_awake())  # Or the baseline alone, whose core sleeps between its slices, would be a seventh slower.
         enter(in_background(self._move_io_threads))
 
     def _spawn(self, command: Sequence[str], **options: Any) -> subprocess.Popen[str]:

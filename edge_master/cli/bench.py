@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -51,6 +52,7 @@ def bench(
     from edge_master.execution.feed import checked_feed
     from edge_master.experiments.bench import ROWS, USUAL_ROWS, Reference, random_feed, run_row
     from edge_master.graph.load import load_model
+    from edge_master.sim.awake import cores_awake
 
     options = plan_flags.options(cluster_flags)
     cluster_flags.size()
@@ -69,12 +71,13 @@ def bench(
     feed = checked_feed(loaded, random_feed(loaded, input_shapes(loaded, shape)))
 
     results, reference = [], None
+    awake = cores_awake if cluster_flags.device else nullcontext
     for scenario, flags in scenarios.items():
         count = frames if scenario == "healthy" else straggler_frames or frames
         for name in names:
             log.info("timing %s, %s", name, scenario)
             # Each row starts with fresh agents, so that none inherits another's memory or stalls.
-            with flags.open() as cluster:
+            with awake(), flags.open() as cluster:
                 reference = reference or Reference(path, feed, cluster.fleet.clock)
                 results.append(run_row(name, scenario, cluster, loaded, ROWS[name](options), feed, reference, count))
     assert reference is not None
