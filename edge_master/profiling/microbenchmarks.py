@@ -15,7 +15,7 @@ from edge_master.graph.weight_store import blob_hash
 
 _HEADER = new_header(opset=17)
 _CHANNELS, _SIDE, _LAYERS = 128, 56, 4
-_ROWS, _MATRICES = 512, 64
+_ROWS, _MATRICES = 512, 40  # 40 MiB, which an agent with a limit of 256 MiB can load
 
 CONVOLUTION_MACS = _LAYERS * _CHANNELS**2 * 9 * _SIDE**2
 CONVOLUTION_TRAFFIC = 4 * _LAYERS * (2 * _CHANNELS * _SIDE**2 + 9 * _CHANNELS**2)

@@ -131,12 +131,15 @@ class Profiler:
         convolution, own_convolution = self._time_together(responsive, self._convolution, local[0])
         memory, own_memory = self._time_together(list(convolution), self._memory, local[1])
         snapshot, agents = self._fleet.snapshot(), {}
-        for index in memory:
+        for index in convolution:
             status = snapshot[index].status
             assert status is not None
             # Waiting for a shared core must count against an agent, but would swamp the short memory probe.
             waited = max(convolution[index].waited - link.round_trip, convolution[index].worked)
-            speed = _speed(waited, max(memory[index].worked, 1e-6))
+            if index in memory:
+                speed = _speed(waited, max(memory[index].worked, 1e-6))
+            else:  # It may be too small for that probe, so its memory is taken to keep pace with its arithmetic.
+                speed = _speed(waited, own_memory * waited / own_convolution)
             agents[index] = AgentCosts(speed, self._link.agent_rate(index, link), max(1, status.memory_budget))
         self._turns.take()
         encode, decode = time_wires(self._clock)

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge_master.cluster.roster import make_roster
+from edge_master.execution.handle import ClusterHandle
 from edge_master.profiling import cache
-from edge_master.profiling.microbenchmarks import link_probe
+from edge_master.profiling.microbenchmarks import link_probe, memory_probe
 from edge_master.profiling.probes import deployed, probe_round
 from edge_master.profiling.profiler import Profiler
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import LINKS
+from edge_master.sim.processes import Simulation
 from tests.support.costs import made_up_costs, with_agents
 from tests.support.streams import Stream, wait_until_ready
 
@@ -41,6 +44,16 @@ def test_measuring_afresh_leaves_out_a_deaf_agent_and_replaces_the_file(cluster,
     assert (list(costs.agents), costs.absent) == ([0], 1)
     kept = with_agents(cache.read_costs(cluster.fleet), [0], work=costs.agents[0].work)
     assert kept.agents == costs.agents and kept.agents[0].speed != made_up_costs(1).agents[0].speed
+
+
+def test_an_agent_too_small_for_the_memory_probe_is_measured_all_the_same():
+    with (
+        Simulation(1, extra=lambda _: ["--memory-limit=160MiB"]) as simulation,
+        ClusterHandle.connect(make_roster(simulation.addresses), cache_measurements=False) as cluster,
+    ):
+        wait_until_ready(cluster.fleet, [0])
+        (agent,) = cluster.profiler.measure([0]).agents.values()
+    assert not agent.can_load(memory_probe().weight_bytes) and agent.speed.traffic > 0
 
 
 @pytest.mark.parametrize("shift", [-cache.LIFETIME_SECONDS - 60, 86400])
