@@ -29,6 +29,8 @@ _WHOLE_NUMBER = re.compile(_NUMBER)
 _FIRST = re.compile(rf"{_NUMBER}(?:\s*+[:,;=)|：，]\s*+|\s++-\s++|\.?\s++)(?P<name>\S.*)")  # noqa: RUF001
 _LAST = re.compile(rf"(?P<name>.+)[,;\t:=|] ?{_NUMBER}")
 _SPACED = re.compile(rf"(?P<name>.+) {_NUMBER}")
+_RANGE = re.compile(r"[0-9]++\s++(?:-|to)\s++[0-9]")
+_RATIO = re.compile(r"(?:.*\s)?[0-9]++:[0-9]++")
 # WordNet's and Freebase's ids, and colours.
 _CODE = r"n[0-9]{8}|/[mgt]/\w++|#[0-9a-fA-F]{6}"
 _NO_NAME = re.compile(rf"{_CODE}|[-+0-9.,% ]*+")
@@ -170,8 +172,13 @@ def _numbered_lines(lines: list[str]) -> Labels | None:
         numbers, names = {number for number, _ in pairs}, {name for _, name in pairs}
         if not pairs or heading > _HEADING_LINES or (len(pairs) > 1 and len(names) == 1):
             continue
-        if pattern is _SPACED and (len(pairs) < 2 or not _counts([number for number, _ in pairs]) or min(numbers)):
+        counting, matched = _counts([number for number, _ in pairs]), [match[0] for match in matches if match]
+        if pattern is _SPACED and (len(pairs) < 2 or not counting or min(numbers) or len(names) < len(pairs)):
             continue  # "zone 1" and "gate 2" are names
+        if pattern is _FIRST and not counting and all(map(_RANGE.match, matched)):
+            continue  # as are the ages "0 - 9" and "10 - 19"
+        if pattern is _LAST and min(numbers) and all(map(_RATIO.fullmatch, matched)):
+            continue  # and "ratio 1:1" and "ratio 3:2"
         rest = [line for line, match in zip(lines[heading:], matches[heading:], strict=True) if not match]
         unnamed = [(number, "") for line in rest if (number := _number(line.rstrip(",;:= "))) is not None]
         stray = [line for line in rest if _number(line.rstrip(",;:= ")) is None]

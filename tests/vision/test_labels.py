@@ -86,11 +86,18 @@ def test_every_form_in_every_encoding_with_every_line_ending(read, form):
             ("[blank]", "a"),
         ),
         *(("fist", "1 finger", "2 fingers"), ("zone 1", "gate 2"), ("level 0", "level 1"), ("#1", "#", "C#")),
+        *(("0 - 2", "4 - 6", "8 - 12"), ("0 to 9", "10 to 19", "20 to 29", "over 30")),
+        *(("ratio 1:1", "ratio 3:2", "ratio 4:3"), ("grade 0", "stage 1", "stage 2")),
         *(("tench, Tinca tinca", "goldfish, Carassius auratus"), ("bag", "label, tag", "box", "tin")),
     ],
 )
 def test_names_that_only_look_numbered_or_structured(read, names):
     assert read("\n".join(names)) == names
+
+
+def test_numbered_lines_may_look_like_ranges_or_ratios(read):
+    assert read("0 - 30\n1 - 50\n2 - 70") == ("30", "50", "70")
+    assert read("zone 2:1\nzone 1:0") == ("zone 1", "zone 2")
 
 
 def test_gaps_in_the_numbers_stay(read):
