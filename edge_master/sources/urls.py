@@ -67,6 +67,15 @@ def _possible_hosts(rest: str, standard: int, authority_end: int) -> dict[int, s
             continue
         hosts[start] = host[1] or host[2]
         # A later @ belongs to a value, as in /video.cgi?user=me@example.com.
-        if rest.startswith("/", host.end()) and _SETTING.search(rest[host.end() :].partition("@")[0]):
+        path, _, after = rest[host.end() :].partition("@")
+        if path.startswith("/") and _SETTING.search(path) and not _ends_a_password(path, after):
             break
     return hosts
+
+
+def _ends_a_password(path: str, after: str) -> bool:
+    """Whether the @ between these is followed by an address and its path, and is in no query or nested URL."""
+    host = _HOST.match(after)
+    if not host or "?" in path or "://" in path or not after.startswith("/", host.end()):
+        return False
+    return host[2] == "localhost" or parse_ip(host[1] or host[2]) is not None

@@ -11,7 +11,10 @@ from edge_master.sources.urls import MAX_URL, escape_password, without_password
 
 
 @pytest.mark.parametrize("host", ["192.0.2.7", "192.0.2.7:554", "[2001:db8::7]:554", "localhost"])
-@pytest.mark.parametrize("password", ["p@ss/1", "123/abc", "/abc", "p@ss.org/1", "a@b?c", "a/b@c/d", "@", "a:b/c d+é"])
+@pytest.mark.parametrize(
+    "password",
+    ["p@ss/1", "123/abc", "/abc", "p@ss.org/1", "a@b?c", "a/b@c/d", "@", "a:b/c d+é", "p@ss/a=1", "12/ab=="],
+)
 def test_before_an_address_any_password_works(password, host):
     parts = urlsplit(escape_password(f"rtsp://me@home:{password}@{host}/live"))
     assert (parts.username, unquote(parts.password)) == ("me@home", password)
@@ -28,6 +31,7 @@ def test_before_an_address_any_password_works(password, host):
         "http://cam.local/picture@2x",
         "http://[fe80::1%eth0]:81/picture@2x",
         "http://cam.local:81/video.cgi?user=me@example.com",
+        "http://relay.local:1984/api/stream.mjpeg?src=rtsp://admin:secret@192.0.2.7/live",
         "http://admin:secret@cam.local/video.cgi?pwd=se@cret",
         "rtsp://cam.local:554/user=admin_password=se@cret",
     ],
