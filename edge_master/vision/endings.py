@@ -56,10 +56,16 @@ def _last(model: Model, output: str) -> Iterator[str]:
             pending.append(node.input[0])
         elif kind == "Add" and source and _kind(source) == LAYER:
             pending += reads
-        elif kind == LAYER and source and _kind(source) == "Softmax":
+        elif kind == LAYER and _keeps_a_softmax(model, source):
             yield node.op_type  # It merges classes, and so gives no logits.
         else:
             yield kind
+
+
+def _keeps_a_softmax(model: Model, node: onnx.NodeProto | None) -> bool:
+    while node and _kind(node) in _KEEPING:
+        node = _producer(model, node.input[0])
+    return node is not None and _kind(node) == "Softmax"
 
 
 def _tail(model: Model, output: str) -> Iterator[str]:

@@ -181,3 +181,9 @@ def test_labels_tell_the_scores_among_several_outputs(caplog):
 def test_values_that_are_not_finite_stay_valid_json(values, scores):
     top = json.loads(json.dumps(read([np.array(values, np.float32)], ()), allow_nan=False))["top"]
     assert [(entry["index"], entry["score"]) for entry in top] == list(enumerate(scores))
+
+
+def test_classes_merged_after_a_reshaped_softmax_get_no_second_softmax():
+    merge, reshaped = np.float32([[1, 0], [1, 0], [0, 1]]), chain("Softmax", "Flatten")
+    merged = classifier(np.log(CHANCES), lambda net, x: net.op("MatMul", reshaped(net, x), merge))
+    assert by_class(answer(merged, PICTURE)) == pytest.approx([0.9, 0.1])
