@@ -21,6 +21,9 @@ INDEX_KEYS = (
 )
 
 _HEADING_LINES = 5
+_TITLE_LINES = 3  # more than these above "0 fingers" are likelier names than a heading
+_SYNONYMS = 3  # so many on a file's only line are likelier one class than several
+_SAMPLE_ROWS = 20  # that tell whether a column holds figures
 _DELIMITERS = "\t;,|"
 _NUMBER = (
     r"""["']?(?P<number>\d(?:\.\d++)?[eE]\+?0?\d|\d{1,7})(?:\.0++|,0++(?=[;\t]|$))?["']?"""  # as spreadsheets write
@@ -29,6 +32,8 @@ _WHOLE_NUMBER = re.compile(_NUMBER)
 _FIRST = re.compile(rf"{_NUMBER}(?:\s*+[:,;=)|：，]\s*+|\s++-\s++|\.?\s++)(?P<name>\S.*)")  # noqa: RUF001
 _LAST = re.compile(rf"(?P<name>.+)[,;\t:=|] ?{_NUMBER}")
 _SPACED = re.compile(rf"(?P<name>.+) {_NUMBER}")
+_WORDLIKE = re.compile(r"[0-9]++(?: ++[^-:,;=|\s]| ++- ++[0-9]|[:,][0-9])")
+_AMOUNT = re.compile(r"[0-9]++\.00++ .*")
 _RANGE = re.compile(r"[0-9]++\s++(?:-|to)\s++[0-9]")
 _RATIO = re.compile(r"(?:.*\s)?[0-9]++:[0-9]++")
 # WordNet's and Freebase's ids, and colours.
@@ -49,13 +54,20 @@ def labels_from_lines(text: str) -> Labels:
     lines = [line if line.replace('""', "").strip().strip(",;\t ") else "" for line in _without_comments(lines)]
     if not (filled := [line for line in lines if line]):
         return ()
-    if (table := _headed_table(filled)) is not None:
+    plain = _one_line(filled[0]) if len(filled) == 1 else _plain_lines(lines)
+    if (table := _headed_table(filled, plain)) is not None:
         return table
     if (table := _bare_table(filled)) is not None:
         return table
-    if (table := _numbered_lines([line.strip() for line in filled])) is not None:
+    if (table := _numbered_lines([line.strip() for line in filled], plain)) is not None:
         return table
-    return _one_line(filled[0]) if len(filled) == 1 else _plain_lines(lines)
+    return plain
+
+
+def _either(likeliest: Labels, other: Labels, doubt: str) -> Labels:
+    """Return labels that may be read in either way, or in any way that one of the two may."""
+    further = [each for labels in (likeliest, other) if isinstance(labels, Doubtful) for each in labels.others]
+    return Doubtful(likeliest, [tuple(other), *further], doubt)
 
 
 def _without_comments(lines: list[str]) -> list[str]:
@@ -90,7 +102,7 @@ def _number(cell: str) -> int | None:
     return int(float(match["number"])) if match else None
 
 
-def _headed_table(lines: list[str]) -> Labels | None:
+def _headed_table(lines: list[str], plain: Labels) -> Labels | None:
     """Return the labels of a table whose heading has a column of names, or None if there is no such heading."""
     for start, line in enumerate(lines[: min(_HEADING_LINES, len(lines) - 1)], 1):
         for delimiter in _DELIMITERS:
@@ -104,7 +116,18 @@ def _headed_table(lines: list[str]) -> Labels | None:
             rows = [row for row in rows if not re.fullmatch(r"[-: ]*+", "".join(row))]  # Markdown's rule
             # "class, school class" may be a name in a plain list, whose other lines then have fewer commas.
             if rows and 2 * sum(len(row) > 1 for row in rows) > len(rows):
-                return _columns(keys, rows, delimiter)
+                columns = ([cell for cell in each if cell] for each in itertools.zip_longest(*rows[:_SAMPLE_ROWS]))
+                figures = any(2 * sum(map(bool, map(_NO_NAME.fullmatch, each))) > len(each) for each in columns)
+                if delimiter in "\t|" or figures:
+                    return _columns(keys, rows, delimiter)
+                # With only words in it, it may be a list of synonyms. Those have a space after each comma.
+                if f"{delimiter} " not in line:
+                    doubt = f"the labels' line {line[:60]!r} is taken for a heading; number the lines if it is a class"
+                    return _either(_columns(keys, rows, delimiter), plain, doubt)
+                if any(len(row) > len(keys) for row in rows):
+                    return None
+                doubt = f"the labels' line {line[:60]!r} is taken for a class; if it is a heading, keep only the names"
+                return _either(plain, _columns(keys, rows, delimiter), doubt)
     return None
 
 
@@ -160,7 +183,7 @@ def _bare_table(lines: list[str]) -> Labels | None:
     return None
 
 
-def _numbered_lines(lines: list[str]) -> Labels | None:
+def _numbered_lines(lines: list[str], plain: Labels) -> Labels | None:
     """Return the labels if each line, below any heading, has its class's number, and otherwise None.
 
     "20 km/h" is a name, and so are "1 euro" and "2 euro".
@@ -182,23 +205,50 @@ def _numbered_lines(lines: list[str]) -> Labels | None:
         rest = [line for line, match in zip(lines[heading:], matches[heading:], strict=True) if not match]
         unnamed = [(number, "") for line in rest if (number := _number(line.rstrip(",;:= "))) is not None]
         stray = [line for line in rest if _number(line.rstrip(",;:= ")) is None]
+        # Only a space, or a sign between digits, sets these numbers apart, as it would within a name.
+        wordlike = pattern is _SPACED or all(map(_WORDLIKE.match, matched))
+        kept = f"the number in the label {matched[0][:60]!r} is taken for part of its name; write 0,NAME if it is not"
+        if not rest and counting and all(map((_RATIO if pattern is _LAST else _AMOUNT).fullmatch, matched)):
+            return _either(plain, by_number(pairs), kept)  # "win 2:0", "1.00 euro"
         if min(numbers) == 0 and len(numbers) > max(1, 2 * len(stray), len(unnamed), len(pairs) // 2):
             if stray:
-                raise ValueError(f"its lines are numbered, but {stray[0][:60]!r} is not")
+                in_place = all(_number(match["number"]) == at for at, match in enumerate(matches[heading:]) if match)
+                if not wordlike or (pattern is _FIRST and in_place and not counting):
+                    raise ValueError(f"its lines are numbered, but {stray[0][:60]!r} is not")
+                return _either(plain, plain, kept)
+            if wordlike and (pattern is _SPACED or heading > _TITLE_LINES):
+                return _either(plain, by_number(pairs + unnamed), kept)
+            if wordlike and heading and not _is_heading(lines[heading - 1]):
+                doubt = f"the labels' line {lines[0][:60]!r} is taken for a heading; number every line if it is a class"
+                return _either(by_number(pairs + unnamed), plain, doubt)
             return by_number(pairs + unnamed)
         if rest or len(numbers) < len(pairs) or max(numbers) >= 2 * len(numbers) or min(numbers) > 1:
             continue
         # Under "none" may come the names "1 finger" and "2 fingers", but no name starts "1," or "1:".
         punctuated = len(pairs) > 1 and not re.match(r"[0-9]++ ++[^-\s]", lines[heading])
-        if not heading or punctuated or _key(lines[heading - 1].split()[-1]) in NAME_KEYS:
+        if heading and wordlike:
+            if _is_heading(lines[heading - 1]):
+                return _either(plain, by_number(pairs), kept)
+        elif not heading or _is_heading(lines[heading - 1]):
             return by_number(pairs)
+        elif punctuated:
+            return _either(plain, by_number(pairs), kept)
     return None
+
+
+def _is_heading(line: str) -> bool:
+    return _key(line.split()[-1]) in NAME_KEYS
 
 
 def _one_line(line: str) -> Labels:
     delimiter = max(_DELIMITERS, key=line.count)
     names = tuple(map(_unquoted, _cells(re.sub(r"^\[(.*,.*)]$", r"\1", line.strip()).rstrip(",; "), delimiter)))
-    return Doubtful(names, [(_unquoted(line),)]) if len(names) > 1 else (_unquoted(line),)
+    whole = (_unquoted(line),)
+    if len(names) < 2:
+        return whole
+    if len(names) <= _SYNONYMS and not line.lstrip().startswith(("[", '"', "'")):
+        return Doubtful(whole, [names], "the labels' only line is taken for one class; give each class a line if not")
+    return Doubtful(names, [whole], f"the labels' only line is taken for {len(names)} classes; quote it if it is one")
 
 
 def _plain_lines(lines: list[str]) -> Labels:
@@ -221,8 +271,8 @@ def _plain_lines(lines: list[str]) -> Labels:
     if (heading := next((at for at in starts if _key(every[at]) in NAME_KEYS), None)) is not None:
         names = dense[filled.index(heading) + 1 :]
         below = names if spaced == dense else every[filled[filled.index(heading) + 1] : filled[-1] + 1]
-        readings = [below, names, *readings]
-        assumed = f"the labels' line {every[heading]!r} is taken for a heading; number the lines if it is a class"
+        readings[1:1] = [below, names]
+        assumed = f"the labels' line {every[heading]!r} is taken for a class; remove it if it is a heading"
         doubt = assumed if below == names else f"{assumed}. Also, {doubt}"
     elif filled[0] and not doubt:
         doubt = "the blank line before the labels is not taken for class 0; number the lines if it is"

@@ -22,7 +22,7 @@ _YAML = re.compile(rf"^(?:{'|'.join(_WRAPPERS)}) *+: *+(?:[\[{{#]|\n\s*+(?:[-\[#
 _PBTXT = re.compile(r"item\s*+:?\s*+\{")
 _DARKNET = re.compile(r"^names *+= *+([^\s\[(]++)$", re.MULTILINE)
 _FENCE = re.compile(r"^```\w*+ *+(?:\n|\Z)", re.MULTILINE)  # of text pasted from Markdown
-_XML = re.compile(r"<[?!]|<html", re.IGNORECASE)
+_XML = re.compile(r"<\?xml|<!doctype|<!--|<html", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*-?[0-9]{1,9}\s*")
 
 
@@ -36,7 +36,7 @@ def read_labels(path: Path) -> Labels:
     Pass the result through `numbering.settled` once the model's outputs are known.
     """
     try:
-        if not any(labels := _parsed(re.sub(r"\r\n?", "\n", read_text(path)), path.suffix.lower())):
+        if not any(labels := _parsed(re.sub(r"\r\n?|[\x85\u2028\u2029]", "\n", read_text(path)), path.suffix.lower())):
             raise ValueError("it names no class")
     except OSError as error:
         raise OptionError(f"cannot read the labels {str(path)!r}: {error.strerror}") from error
@@ -77,7 +77,10 @@ def _parsed(text: str, suffix: str) -> Labels:
         return _from_yaml(text)
     if darknet := _DARKNET.search(body):
         raise ValueError(f"it is Darknet's description of a data set; give the file that it names, {darknet[1]!r}")
-    if (literal := _LITERAL.match(body)) or suffix == ".json":
+    literal = _LITERAL.match(body)
+    if literal and not body.startswith(("{", "[")) and not re.search(r"""["'].*["']""", body):
+        literal = None  # "(" and ")" are names in an alphabet
+    if literal or suffix == ".json":
         return labels_from(parse_literal(body[literal.start(1) if literal else 0 :]))
     if suffix == ".pbtxt":
         raise ValueError('it is not a label map, whose entries are like item { id: 1 name: "person" }')

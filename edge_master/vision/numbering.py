@@ -52,15 +52,20 @@ def settled(labels: Labels, shapes: Mapping[str, Sequence[int | None]], stated: 
     `stated` is the number of the model's own labels, which counts where no shape tells. What is assumed is logged.
     """
     counts = {_classes(shape, alone=len(shapes) == 1) for shape in shapes.values()} - {0} or {stated} - {0}
+    readings = [tuple(labels), *(labels.others if isinstance(labels, Doubtful) else ())]
+    explained = any(len(reading) in counts and all(reading[:1]) for reading in readings)  # by a heading or a blank line
     # A YOLO table may be transposed, and then has a class more or fewer than it seems to.
-    if all(labels) and any(
-        len(shape) == 3 and {len(labels) + 4, len(labels) + 5} & {*shape} for shape in shapes.values()
+    if (
+        not explained
+        and all(labels)
+        and any(len(shape) == 3 and {len(labels) + 4, len(labels) + 5} & {*shape} for shape in shapes.values())
     ):
         counts = counts and counts | {len(labels)}
-    readings = [tuple(labels), *(labels.others if isinstance(labels, Doubtful) else ())]
-    for reading in readings:
-        if len(reading) in counts:
-            return reading
+    if fitting := [reading for reading in readings if len(reading) in counts]:
+        tied = any(len(other) == len(labels) and other != fitting[0] for other in fitting)
+        if tied and fitting[0] == labels and isinstance(labels, Doubtful) and labels.doubt:
+            log.warning("%s", labels.doubt)
+        return fitting[0]
     if len(labels) - 1 in counts and _BACKGROUND.fullmatch(labels[0]):
         log.warning("the labels are one more than the classes, so the first, %r, is left out", labels[0])
         return labels[1:]

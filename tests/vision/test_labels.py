@@ -45,7 +45,7 @@ FORMS = {
     "pandas": ",label,count\n0,person,2\n1,traffic light,1\n2,crème brûlée,0",
     "colours": "name, r, g, b\nperson, 64, 128, 64\ntraffic light, 192, 0, 128\ncrème brûlée, 0, 128, 192",
     "markdown": "| id | name |\n|---|---|\n| 0 | person |\n| 1 | traffic light |\n| 2 | crème brûlée |",
-    "space, number": "traffic light 1\nperson 0\ncrème brûlée 2",
+    "space, number": "name id\ntraffic light 1\nperson 0\ncrème brûlée 2",
     "pairs": '[["traffic light", 1], ["person", 0], ["crème brûlée", 2]]',
     "coco": '{"categories": [{"id": 7, "name": "crème brûlée"}, {"id": 1, "name": "person", "supercategory": "x"},'
     '{"id": 3, "name": "traffic light"}]}',
@@ -85,6 +85,11 @@ def test_every_form_in_every_encoding_with_every_line_ending(read, form):
             ("0.5 l", "1.5 l"),
             ("[blank]", "a"),
         ),
+        *(("0 fingers", "1 finger", "2 fingers", "fist"), ("<?>", "a"), ("<!>", "a"), ("(", ")", "+")),
+        *(("camera 0", "door 1"), ("label, tag", "box, crate"), ("label, tag", "box, crate, case")),
+        *(("tench, Tinca tinca",), ("0 km/h", "30 km/h", "50 mph", "stop"), ("other", "1:1", "2:3")),
+        *(("win 2:0", "draw 1:1"), ("1.00 euro", "2.00 dollar"), ("none", "1. class", "2. grade")),
+        ("species, kind", "4, four", "dog, hound"),
         *(("fist", "1 finger", "2 fingers"), ("zone 1", "gate 2"), ("level 0", "level 1"), ("#1", "#", "C#")),
         *(("0 - 2", "4 - 6", "8 - 12"), ("0 to 9", "10 to 19", "20 to 29", "over 30")),
         *(("ratio 1:1", "ratio 3:2", "ratio 4:3"), ("grade 0", "stage 1", "stage 2")),
@@ -97,7 +102,7 @@ def test_names_that_only_look_numbered_or_structured(read, names):
 
 def test_numbered_lines_may_look_like_ranges_or_ratios(read):
     assert read("0 - 30\n1 - 50\n2 - 70") == ("30", "50", "70")
-    assert read("zone 2:1\nzone 1:0") == ("zone 1", "zone 2")
+    assert read("zone 2,1\nzone 1,0") == ("zone 1", "zone 2")
 
 
 def test_gaps_in_the_numbers_stay(read):
@@ -119,7 +124,13 @@ def test_gaps_in_the_numbers_stay(read):
         ("1 a\n2 b\n3 c", (1, 8, 6300), ("a", "b", "c"), ""),
         ("1 a\n3 b", (1, 3), ("a", "", "b"), ""),
         ("label\nbox", (1, 2), ("label", "box"), ""),
-        ("label\nbox", (1, 300, 6), ("box",), "heading"),
+        ("label\nbox", (1, 300, 6), ("label", "box"), "heading"),
+        ("name\na\nb\nc", (1, 25200, 8), ("a", "b", "c"), ""),
+        ("label\nbox\ntin", (1, 2), ("box", "tin"), ""),
+        ("camera 0\ndoor 1", (1, 2), ("camera 0", "door 1"), "part of its name"),
+        ("label, tag\nbox, crate", (1, 300, 6), ("label, tag", "box, crate"), "heading"),
+        ("name, kind\ncat, pet\ncow, stock", (1, 2), ("cat", "cow"), ""),
+        ("fist\n0 fingers\n1 finger", (1, 3), ("fist", "0 fingers", "1 finger"), ""),
         ("???\na\nb", (1, 2), ("a", "b"), "left out"),
         ("a\n" * 1000, (1, 1001), ("background", *"a" * 1000), "background"),
     ],
