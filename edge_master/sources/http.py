@@ -16,6 +16,8 @@ from edge_master.sources.capture import Capture, Captures, SourceSetupError
 from edge_master.sources.jpegs import START, TEXT, split_jpegs
 
 SNAPSHOT_PAUSE_SECONDS = 0.25
+ENDLESS_BYTES = 999_999_999  # a live camera that states a length for its stream claims at least this
+RECORDING_RATE = 25  # frames a second, which FFmpeg too assumes where a file has no times
 MAX_HEAD = 1 << 18  # bytes that are read to tell what a response holds
 
 _MULTIPART = re.compile(rb"\A\s*--|\A[^<#]*?content-(?:type|length) *:", re.IGNORECASE)
@@ -23,6 +25,18 @@ _PAGE = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:!doctype html|html)", re.IGNORECAS
 _PLAYLIST = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?:#EXT|<)")
 # Text never has this, and nor has the rest of a JPEG that was joined midway. Any other stream soon has.
 _NEW_DATA = re.compile(rb"\xff[^\x00\xd0-\xd7\xd9].", re.DOTALL)
+
+
+class _Body(Iterator[bytes]):
+    """A response's chunks, with a count of their bytes so far."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self.received = chunks, 0
+
+    def __next__(self) -> bytes:
+        chunk = next(self._chunks)
+        self.received += len(chunk)
+        return chunk
 
 
 class HttpCamera:
@@ -35,16 +49,28 @@ class HttpCamera:
     def captures(self, stop: threading.Event) -> Captures:
         """Yield the frames of one connection, of one snapshot after another, or of a recording."""
         for request in itertools.count():
-            with video.url_bytes(self._url) as (chunks, sized):
+            with video.url_bytes(self._url) as (chunks, size):
                 timer = video.SilenceTimer()
                 head = _head(chunks, timer)
-                body = itertools.chain([head], chunks)
-                is_picture_file = sized and head.startswith(START) and not self._forever
+                body = _Body(itertools.chain([head], chunks))
+                is_picture_file = size and head.startswith(START) and not self._forever
                 if _holds_jpegs(head) and not is_picture_file:
-                    count = yield from self._pictures(body, timer, stop, reconnected=not request)
+                    pictures: Iterator[bytes] = body
+                    if 0 < size < ENDLESS_BYTES and not head.startswith(START):
+                        parts = split_jpegs(body)
+                        first = list(itertools.islice(parts, 2))
+                        if first and isinstance(first[0], InputError):
+                            raise SourceSetupError(str(first[0]))
+                        if len(first) > 1 or not self._forever:
+                            yield from self._recording(itertools.chain(first, parts), body, size)
+                            return
+                        pictures = (part for part in first if isinstance(part, bytes))  # a snapshot
+                    count = yield from self._pictures(pictures, timer, stop, reconnected=not request)
+                    if count > 1 and body.received >= size >= ENDLESS_BYTES:  # a long recording after all
+                        return
                 elif _PAGE.match(head):
                     raise SourceSetupError("it is a web page, not a video; give the address of the stream in it")
-                elif sized or _PLAYLIST.match(head):
+                elif size or _PLAYLIST.match(head):
                     break  # FFmpeg must seek in a file, and follow a playlist's links, so it opens those itself.
                 else:
                     yield from video.relayed_captures(self._name, body, stop)
@@ -56,6 +82,17 @@ class HttpCamera:
             if stop.wait(SNAPSHOT_PAUSE_SECONDS):
                 return
         yield from video.url_captures(self._name, self._url, stop)
+
+    def _recording(self, pictures: Iterator[bytes | InputError], body: _Body, size: int) -> Captures:
+        """Yield every picture once. A failure is the last capture, since another connection would start it again."""
+        try:
+            with video.input_errors():
+                for position, content in enumerate(pictures):
+                    yield Capture(self._name, content, position, position / RECORDING_RATE)
+            if body.received < size:
+                raise InputError(f"it ended after {body.received:,} of its {size:,} bytes")
+        except InputError as error:
+            yield Capture(self._name, InputError(f"cannot read {self._name!r}: {error}"))
 
     def _pictures(
         self, body: Iterator[bytes], timer: video.SilenceTimer, stop: threading.Event, *, reconnected: bool

@@ -113,11 +113,11 @@ def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
 
 
 @contextmanager
-def url_bytes(url: str) -> Iterator[tuple[Iterator[bytes], bool]]:
-    """Request a URL. Give the response's bytes as they arrive, and whether it states its length."""
+def url_bytes(url: str) -> Iterator[tuple[Iterator[bytes], int]]:
+    """Request a URL. Give the response's bytes as they arrive, and the length that it states, or 0."""
     options = {"raw_packet_size": "65536"}
-    with _input_errors(), av.open(url, "r", "data", container_options=options, timeout=SILENCE_SECONDS) as container:
-        yield _chunks(container), _has_size(container)
+    with input_errors(), av.open(url, "r", "data", container_options=options, timeout=SILENCE_SECONDS) as container:
+        yield _chunks(container), max(0, container.size or 0)
 
 
 def _chunks(container: InputContainer) -> Iterator[bytes]:
@@ -149,7 +149,7 @@ def opened(
 ) -> Iterator[tuple[InputContainer, av.VideoStream]]:
     """Open the first video stream at an address, and turn FFmpeg's errors within the block into InputError."""
     with (
-        _input_errors(),
+        input_errors(),
         av.open(
             address,
             "r",
@@ -170,7 +170,7 @@ def opened(
 
 
 @contextmanager
-def _input_errors() -> Iterator[None]:
+def input_errors() -> Iterator[None]:
     try:
         yield
     except ExitError:

@@ -220,3 +220,15 @@ def test_random_damage_gives_only_pieces_of_the_stream():
         assert sum(map(len, found)) <= len(data)
         if b"Length" not in data:
             assert found == [each for each in split_jpegs([data]) if not isinstance(each, InputError)]
+
+
+@pytest.mark.parametrize("forever", [False, True])
+@pytest.mark.parametrize("missing", [0, 500])
+def test_a_multipart_recording_of_a_stated_length_plays_once(missing, forever):
+    clip = b"".join(part(jpeg(number)) for number in range(20))
+    answer = OK + headers(clip, b"multipart/x-mixed-replace;boundary=cut", missing) + clip
+    with ScriptedServer(lambda _: [answer]) as server, opened(server.url, forever=forever) as frames:
+        taken = list(map(shown, take(frames, 30)))
+    assert taken[:20] == list(range(20))
+    assert ["ended after" in error for error in taken[20:]] == [True] * bool(missing)
+    assert len(server.requests) == 1
