@@ -14,6 +14,10 @@ _LOGIN = re.compile(r"\A((?>(?:[\w+]+:/+)?)[^:/]*:)(.*)@", re.DOTALL)
 _PARAMETER = re.compile(r"((?:pass(?:word|wd)?|pwd|pw|pas|token|secret|key|auth|sig(?:nature)?)=)[^&]*", re.IGNORECASE)
 _HOST = re.compile(r"(?:\[([^\]@/]+)\]|([\w.-]+))(?::([0-9]{0,5}))?(?=[/?#]|\Z)")
 _SETTING = re.compile(r"[/?&]\w+=")
+_LOGIN_SETTING = re.compile(
+    r"(?:user|usr|name|login|account|mail|pass(?:word|wd)?|pwd|pw|pas|token|secret|key|auth)=[^&/]*\Z", re.IGNORECASE
+)
+_NESTED_URL = re.compile(r"[?&]\w+=\w+://")
 _CURE = "in a password or a path, write @ as %40, and in a password, / as %2F, ? as %3F and # as %23"
 
 
@@ -68,9 +72,20 @@ def _possible_hosts(rest: str, standard: int, authority_end: int) -> dict[int, s
         hosts[start] = host[1] or host[2]
         # A later @ belongs to a value, as in /video.cgi?user=me@example.com.
         path, _, after = rest[host.end() :].partition("@")
-        if path.startswith("/") and _SETTING.search(path) and not _ends_a_password(path, after):
+        if path.startswith("/") and _SETTING.search(path) and _is_in_a_value(hosts[start], path, after):
             break
     return hosts
+
+
+def _is_in_a_value(host: str, path: str, after: str) -> bool:
+    """Whether the @ between `path` and `after` is surely in a setting. A password may look like one: p@ss/a=1."""
+    if host == "localhost" or parse_ip(host) is not None:
+        return not _ends_a_password(path, after)
+    if _NESTED_URL.search(path):
+        return True
+    if any(re.search(r"[/?:]", part.partition("&")[0]) for part in after.split("@")):  # a host's port or path
+        return False
+    return sum(("." in host, "?" in path, bool(_LOGIN_SETTING.search(path)))) >= 2
 
 
 def _ends_a_password(path: str, after: str) -> bool:

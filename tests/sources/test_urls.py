@@ -78,3 +78,10 @@ def test_no_random_password_is_taken_for_the_host_or_shown():
         assert not set(login) & set("/?#"), password
         accepted += 1
     assert accepted > 4000
+
+
+@pytest.mark.parametrize("rest", ["cam.local/1", "cam.local", "cam:554", "cam/live?channel=1"])
+@pytest.mark.parametrize("password", ["p@ss/a=1", "12/ab==", "/a=", "p@ss/x?a=1", "p@s.s/a=1&b=2", "p@ss/pw=1@2"])
+def test_a_password_that_looks_like_a_setting_is_refused_before_a_name(password, rest):
+    with pytest.raises(OptionError, match="%40"):
+        escape_password(f"rtsp://admin:{password}@{rest}")
