@@ -40,7 +40,8 @@ class FileSinks:
             if self._annotate_path:
                 names = [file.name for file in self._inputs.files]
                 single = self._inputs.is_one_still or bool(self._inputs.cameras)
-                annotator = Annotator(self._annotate_path, single=single, inputs=names)
+                several = len(self._inputs.cameras) > 1
+                annotator = Annotator(self._annotate_path, single=single, several=several, inputs=names)
                 self._annotator = stack.enter_context(annotator)
             self._trace_file = stack.enter_context(closing(_TraceFile(self._trace_path))) if self._trace_path else None
             self._opened = stack.pop_all()

@@ -41,17 +41,19 @@ class Annotator:
     """Writes the target of --annotate. It is a context manager for one thread.
 
     A file gets its final name only once it is complete. With `single`, a path that is named like a picture is that
-    one picture, which each frame replaces. `inputs` are the run's files, folders and globs: none of their files is ever
-    replaced, nor is any frame's source. Raises OptionError for an unusable path.
+    one picture, which each frame replaces; with `several` cameras, or once a second stream shows, each stream has its
+    own. `inputs` are the run's files, folders and globs: none of their files is ever replaced, nor is any frame's
+    source. Raises OptionError for an unusable path.
     """
 
-    def __init__(self, path: Path, *, single: bool, inputs: Iterable[str] = ()) -> None:
+    def __init__(self, path: Path, *, single: bool, several: bool = False, inputs: Iterable[str] = ()) -> None:
         self._path, suffix = path, path.suffix.lower()
         self._video_format = VIDEO_FORMATS.get(suffix)
         self._is_folder = not self._video_format and not (single and suffix in PICTURE_FORMATS)
         self._inputs = {file_id for given in inputs for file in _files(given) if (file_id := _file_id(file))}
         self._videos: dict[str | None, VideoWriter] = {}  # by source; all stills go in one, under None
-        self._warned_of_limit = False
+        self._pictures: dict[str | None, Path] = {}  # likewise
+        self._several, self._warned_of_limit = several, False
         self._check_is_no_input(path)
         if path.exists() and not (path.is_dir() if self._is_folder else path.is_file()):
             wanted = "a folder" if self._is_folder else "a plain file"
@@ -66,8 +68,9 @@ class Annotator:
         videos, self._videos = self._videos, {}
         with ExitStack() as stack:  # so that one video's failure does not cost the others
             for number, (source, video) in enumerate(videos.items()):
-                name = f"{self._path.stem}-{number}-{_short_name(source or 'pictures')}{self._path.suffix}"
-                stack.callback(self._finish, video, self._path if len(videos) == 1 else self._path.with_name(name))
+                stack.callback(
+                    self._finish, video, self._path if len(videos) == 1 else self._stream_path(number, source)
+                )
 
     def add(self, number: int, source: str, picture: Image.Image | None, answer: Answer, seconds: float | None) -> None:
         """Draw and write one frame, unless it has no picture. `seconds` is its stream time, or None for a still."""
@@ -84,8 +87,33 @@ class Annotator:
         elif self._is_folder:
             suffix = ".jpg" if max(drawn.size) <= _JPEG_SIDE else ".png"
             self._save(drawn, self._path / f"{number:06d}-{_short_name(source)}{suffix}")
-        else:
-            self._save(drawn, self._path)
+        elif target := self._picture_path(None if seconds is None else source):
+            self._save(drawn, target)
+
+    def _stream_path(self, number: int, source: str | None) -> Path:
+        return self._path.with_name(
+            f"{self._path.stem}-{number}-{_short_name(source or 'pictures')}{self._path.suffix}"
+        )
+
+    def _picture_path(self, source: str | None) -> Path | None:
+        if source in self._pictures:
+            return self._pictures[source]
+        if len(self._pictures) >= MAX_VIDEOS:
+            self._warn_of_limit("pictures")
+            return None
+        if self._pictures and not self._several:  # The first stream had the plain name while it was alone.
+            self._several, first = True, next(iter(self._pictures))
+            self._pictures[first] = target = self._stream_path(0, first)
+            self._check_is_no_input(target)
+            with writing(target, OTHER_TARGET, OptionError), suppress(FileNotFoundError):
+                self._path.replace(target)
+        self._pictures[source] = self._stream_path(len(self._pictures), source) if self._several else self._path
+        return self._pictures[source]
+
+    def _warn_of_limit(self, kind: str) -> None:
+        if not self._warned_of_limit:
+            self._warned_of_limit = True
+            log.warning("--annotate writes %d %s at most; further streams are left out", MAX_VIDEOS, kind)
 
     def _video(self, source: str | None, container: str, size: tuple[int, int]) -> "VideoWriter | None":
         from edge_master.vision.video_writer import VideoWriter
@@ -94,9 +122,8 @@ class Annotator:
             self._check_is_no_input(self._path)
             with self._writing_video():
                 self._videos[source] = VideoWriter(_partial_path(self._path, len(self._videos)), container, size)
-        if source not in self._videos and not self._warned_of_limit:
-            self._warned_of_limit = True
-            log.warning("--annotate writes %d videos at most; further streams are left out", MAX_VIDEOS)
+        if source not in self._videos:
+            self._warn_of_limit("videos")
         return self._videos.get(source)
 
     def _finish(self, video: "VideoWriter", target: Path) -> None:

@@ -170,3 +170,14 @@ def test_an_unusable_path_is_refused_at_once(tmp_path, path):
     (tmp_path / "folder.mp4").mkdir()
     with pytest.raises(OptionError, match="--annotate"):
         Annotator(tmp_path / path, single=False)
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_each_camera_has_its_own_latest_picture(tmp_path, several):
+    with Annotator(tmp_path / "latest.png", single=True, several=several) as annotator:
+        annotator.add(0, "rtsp://admin:***@door/1", BLACK, BOXED, 0.0)
+        assert os.listdir(tmp_path) == ["latest-0-door-1.png" if several else "latest.png"]
+        for number in (1, 2):
+            annotator.add(number, "rpicam", BLACK, NOTHING, number / 10)
+    drawn = {path.name: bool(np.asarray(Image.open(path)).any()) for path in tmp_path.iterdir()}
+    assert drawn == {"latest-0-door-1.png": True, "latest-1-rpicam.png": False}
