@@ -30,7 +30,7 @@ from tests.support.cameras import (
     with_thumbnail,
     write_video,
 )
-from tests.support.command import COMMAND, edge_master, forked, records
+from tests.support.command import COMMAND, edge_master, forked, records, without_progress
 
 LOCAL = "--model net.onnx --plan local"
 CODED = "--model step.onnx --plan every-conv --sim 2 --tolerate 0"
@@ -129,7 +129,7 @@ def test_however_a_stream_ends_its_files_are_whole_and_hold_no_password(folder, 
     assert all(dict(np.load(path)) for path in (folder / "out").iterdir())
     assert not list(folder.rglob("*.partial"))
     if ending == "closed pipe":
-        assert len(notices.splitlines()) == 1  # what was assumed
+        assert len(without_progress(notices).splitlines()) == 1  # what was assumed
     else:
         assert [json.loads(line)["frame"] for line in lines] == list(range(count))
         assert len(os.listdir(folder / "out")) == count
