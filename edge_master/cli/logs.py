@@ -2,6 +2,7 @@
 
 import atexit
 import logging
+import math
 import sys
 import threading
 import time
@@ -21,7 +22,8 @@ class _StderrHandler(logging.Handler):
     spoke_at = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        _StderrHandler.spoke_at = time.monotonic()
+        # An error must stay the last line, however long the command takes to close.
+        _StderrHandler.spoke_at = math.inf if record.levelno >= logging.ERROR else time.monotonic()
         line = printable(record.getMessage(), 2000)
         if record.levelno == logging.DEBUG:
             line = f"{time.strftime('%H:%M:%S', time.localtime(record.created))}.{record.msecs:03.0f} {line}"
@@ -43,7 +45,7 @@ def start_progress() -> threading.Event:
         return time.monotonic() - _StderrHandler.spoke_at
 
     def report() -> None:
-        while not done.wait(max(SILENT_SECONDS - silence(), 0.1)):
+        while not done.wait(min(max(SILENT_SECONDS - silence(), 0.1), SILENT_SECONDS)):
             if silence() >= SILENT_SECONDS:
                 _log.info("still %s (%.0f s)", progress.activity, time.monotonic() - started)
 
