@@ -82,7 +82,9 @@ def connect(simulation, fault):
 def test_a_held_up_worker_ignores_a_cancel_while_heartbeats_go_on(simulation, fault):
     with connect(simulation, fault) as client:
         graph, start = client.deploy(conv()), time.monotonic()
-        client.send(graph.task(1, X), Cancel(1))
+        client.send(graph.task(1, X))
+        assert client.status().holding == (1,)  # A task that had not begun would be cancelled at once.
+        client.send(Cancel(1))
         assert client.status().holding == (1,)
         assert client.receive() == Failed(1, 0, "cancelled")
         assert time.monotonic() - start >= 1
