@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from tests.support.command import ROOT
+from tests.support.command import ROOT, without_progress
 
 AT_IMPORT = """
 class Finder:
@@ -51,7 +51,7 @@ sys.exit(main())
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=120)
     assert not list(temp.iterdir())
     assert not [each for each in psutil.process_iter(["cmdline"]) if str(temp) in " ".join(each.info["cmdline"] or ())]
-    return done.returncode, done.stderr
+    return done.returncode, without_progress(done.stderr)
 
 
 @pytest.mark.parametrize(
