@@ -4,6 +4,7 @@ import json
 import mmap
 import resource
 import subprocess
+import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -211,6 +212,22 @@ def test_a_fixed_plan_closes_the_whole_model_again_after_a_frame_that_needed_it(
         for _ in range(IDLE_FRAMES):
             remote_frame(session, feed, want)
         wait_for(lambda: remote_frame(session, feed, want) and opened() is None, 10)
+
+
+def test_a_large_first_frame_leaves_nothing_in_the_arena(folder):
+    """The frame's one large tensor takes 330 MB. A new process has a new arena."""
+    program = """
+import numpy as np, psutil
+from edge_master import memory
+from edge_master.cluster.local import Clock, whole_model
+from edge_master.graph.load import load_model
+graph, process = whole_model(load_model("net.onnx"), Clock()), psutil.Process()
+graph.run([np.ones((1, 3, 400, 400), np.float32)])
+held = process.memory_info().rss
+memory.give_back()
+print(held - process.memory_info().rss)
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", program], cwd=folder)) > 300 * MB
 
 
 def test_only_the_latest_spare_graphs_stay_open(monkeypatch):
