@@ -2,23 +2,35 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
+import numpy as np
+
+from edge_agent.protocol import Array
 from edge_master.errors import OptionError
 from edge_master.vision.drawing import Canvas
 from edge_master.vision.evidence import NotDecoded, OutputInfo
 from edge_master.vision.forms import OutputFilter
 from edge_master.vision.heads import find_head
 from edge_master.vision.labels import Labels, label_of
+from edge_master.vision.masks import Mask
 from edge_master.vision.preprocessing import YOLO_DEFAULTS, YOLOX_DEFAULTS, PartialPreprocessing, Placement
+from edge_master.vision.rectangles import enclosing
 from edge_master.vision.suppression import MAX_OVERLAP
 from edge_master.vision.tasks.base import Answer, Decoder
 from edge_master.vision.tasks.raw import RawOutputs
 from edge_master.vision.yolo import MIN_SCORE, YOLO_HEADS, Boxes, Head, add_candidate_filter, decode_boxes
 
 _COARSEST_STEP = 0.2  # between the scores that a quantised output can hold
+
+Points: TypeAlias = tuple[tuple[float, ...], ...]  # each begins with x and y
+
+
+def points_of(rows: Array) -> Points:
+    """Return rows of x, y and perhaps a score as records give them."""
+    return tuple((round(x, 2), round(y, 2), *rest) for x, y, *rest in rows.tolist())
 
 
 @dataclass(frozen=True)
@@ -28,9 +40,48 @@ class DetectedObject:
     score: float
     # x1, y1, x2, y2 in pixels of the upright picture, or of the model's input for a frame that came as tensors.
     box: tuple[float, float, float, float]
+    keypoints: Points | None = None  # x, y and score
+    corners: Points | None = None  # the four of an oriented box, which may reach beyond the picture
+    mask: Mask | None = None
+    id: int | None = None  # the same for one object from frame to frame
 
     def json_fields(self) -> dict[str, Any]:
-        return {"index": self.index, "label": self.label, "score": self.score, "box": list(self.box)}
+        optional = {
+            "keypoints": self.keypoints and list(map(list, self.keypoints)),
+            "corners": self.corners and list(map(list, self.corners)),
+            "mask": self.mask and self.mask.json_fields(),
+            "id": self.id,
+        }
+        fields = {"index": self.index, "label": self.label, "score": self.score, "box": list(self.box)}
+        return fields | {key: value for key, value in optional.items() if value is not None}
+
+    def moved(self, left: int, top: int, size: tuple[int, int]) -> Self:
+        """Return an object that was found in a crop, in pixels of the larger picture of this width and height."""
+
+        def shifted(points: Points) -> Points:
+            return tuple((round(x + left, 2), round(y + top, 2), *rest) for x, y, *rest in points)
+
+        (x1, y1), (x2, y2) = shifted((self.box[:2], self.box[2:]))
+        return replace(
+            self,
+            box=(x1, y1, x2, y2),
+            keypoints=self.keypoints and shifted(self.keypoints),
+            corners=self.corners and shifted(self.corners),
+            mask=self.mask and self.mask.moved(left, top, size),
+        )
+
+    def joined(self, other: Self) -> Self:
+        """Return one object, with this one's class and score, from two parts of it in the same picture."""
+        x1, y1 = map(min, self.box[:2], other.box[:2])
+        x2, y2 = map(max, self.box[2:], other.box[2:])
+        keypoints, corners = self.keypoints or other.keypoints, self.corners or other.corners
+        if self.keypoints and other.keypoints:
+            pairs = zip(self.keypoints, other.keypoints, strict=True)
+            keypoints = tuple(max(pair, key=lambda point: point[2]) for pair in pairs)
+        if self.corners and other.corners:
+            corners = points_of(enclosing(np.array(self.corners), np.array(other.corners)))
+        mask = self.mask.joined(other.mask) if self.mask and other.mask else self.mask or other.mask
+        return replace(self, box=(x1, y1, x2, y2), keypoints=keypoints, corners=corners, mask=mask)
 
 
 @dataclass(frozen=True)
@@ -63,9 +114,18 @@ class Detections(Answer):
     def draw(self, canvas: Canvas) -> None:
         # The best object is drawn last, so that it is on top, and no box is drawn over a tag.
         for found in reversed(self.objects):
-            canvas.box(found.index, found.box)
+            if found.mask:
+                canvas.mask(found.index, found.mask)
         for found in reversed(self.objects):
-            canvas.tag(found.index, found.label, found.score, found.box[:2])
+            if found.corners:
+                canvas.polygon(found.index, found.corners)
+            else:
+                canvas.box(found.index, found.box)
+            if found.keypoints:
+                canvas.keypoints(found.index, found.keypoints)
+        for found in reversed(self.objects):
+            x, y = min(found.corners, key=lambda corner: corner[::-1]) if found.corners else found.box[:2]
+            canvas.tag(found.index, found.label, found.score, (x, y))
 
 
 @dataclass(frozen=True)
