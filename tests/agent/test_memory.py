@@ -13,7 +13,7 @@ from edge_agent import limits, memory_guard
 from edge_agent.memory import BASE_BYTES, LEAST_LIMIT, MemoryShares, parse_size
 from edge_agent.protocol import WORK_BYTES, BandTask, Failed, FailureCause, Need, Ready, Refused, Result
 from edge_agent.schedule import ArrayType, BorderIn, Schedule, Stage
-from tests.support.agent_client import ROOT, Client, Graph, conv, dense, noise
+from tests.support.agent_client import ROOT, Client, Graph, conv, dense, noise, wait_for
 from tests.support.endless import EMPTY, LARGE, is_cut_off
 
 LIMIT = 250_000_000
@@ -81,14 +81,19 @@ def test_weights_and_tensors_stay_under_the_limit_in_any_order(start):
     assert client.ask(square.load) == Ready(square.name) and peak(agent) < LIMIT
 
 
-@pytest.mark.parametrize(("frames", "most_bytes"), [(LARGE, 400 << 20), (EMPTY, 16 << 20)], ids=["large", "empty"])
+@pytest.mark.parametrize(
+    ("frames", "most_bytes"),
+    [(LARGE, 400 << 20), (EMPTY, 16 << 20), (EMPTY, 4 << 20)],
+    ids=["large", "empty", "too few to come near the limit"],
+)
 def test_an_endless_message_costs_only_its_own_connection(start, frames, most_bytes):
     agent, client = start("--memory-limit", "250MB")
     graph = client.deploy(conv())
     for _ in range(2):
         assert is_cut_off(int(agent.address.rpartition(":")[2]), frames, most_bytes)
     client.check(graph, noise(1, 4, 5, 5))
-    assert peak(agent) < LIMIT and "has no end" in agent.log
+    wait_for(lambda: "has no end" in agent.log)
+    assert peak(agent) < LIMIT
 
 
 def test_a_message_of_very_many_frames_is_dropped(client):

@@ -98,4 +98,5 @@ def test_an_endless_reply_costs_only_its_own_connection(caplog):
         wait_until_ready(cluster.fleet, [0])
         assert is_cut_off(cluster.fleet._transport.port, LARGE, 2 * limits.MESSAGE_BYTES)
         assert cluster.fleet.snapshot()[0].state.usable
-    assert "has no end" in caplog.text and "is gone" not in caplog.text
+        wait_for(lambda: "has no end" in caplog.text)
+    assert "is gone" not in caplog.text

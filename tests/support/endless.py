@@ -18,6 +18,8 @@ def is_cut_off(port, frames, most_bytes):
             for _ in range(most_bytes // len(frames)):
                 peer.sendall(frames)
                 time.sleep(0.002)
+            return not peer.recv(1)  # on a busy machine, the peer has yet to read what the kernel holds for it
         except ConnectionError:
             return True
-    return False
+        except TimeoutError:
+            return False
