@@ -14,7 +14,8 @@ from tests.support.agent_client import ROOT, AgentProcess
 from tests.support.command import COMMAND, edge_master
 from tests.support.namespaces import network
 
-# For each line on stdin, it checks frames until exactly the agents at those addresses are up and at work.
+# For each line on stdin, it checks frames until exactly the agents at those addresses are up, and each does a third of
+# one. On a busy machine the gateway may rightly help a late agent first.
 GATEWAY = """
 import json, sys
 from edge_master.cluster.cluster_file import read_cluster
@@ -24,7 +25,8 @@ from tests.support.streams import Stream
 with ClusterHandle.connect(read_cluster(sys.argv[1])) as cluster, Stream(cluster, tolerate=0, split="3x1") as stream:
     for line in sys.stdin:
         wanted, up = set(line.split()), lambda: {agent.address for agent in cluster.fleet.snapshot() if agent.state.up}
-        report = stream.until(lambda report: up() == wanted and report.wins == dict.fromkeys(wanted, 2))
+        at_work = lambda report: up() == wanted and report.wins == dict.fromkeys(wanted, 2)
+        report = stream.until(lambda report: at_work(report) and abs(report.remote_fraction - len(wanted) / 3) < 1e-6)
         print(json.dumps(report.summary()), flush=True)
 """
 
