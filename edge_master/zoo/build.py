@@ -9,6 +9,7 @@ from safetensors.numpy import load_file
 
 from edge_master.errors import ModelError
 from edge_master.zoo.card import Card, ResNet
+from edge_master.zoo.detr import detr_model
 from edge_master.zoo.hub import fetch
 from edge_master.zoo.networks import chain_model, resnet_model
 
@@ -21,10 +22,14 @@ def build_model(card: Card, say: Callable[[str], None]) -> bytes:
         weights = fetch(card.network.weights, say)
         metadata["fcdcc.labels"] = json.dumps(_labels(fetch(card.network.labels, say)))
         say(building)
-        model = resnet_model(card.name, card.network, load_file(weights))
+        if card.network.transformer:
+            model = detr_model(card.name, card.network, card.network.transformer, load_file(weights))
+        else:
+            model = resnet_model(card.name, card.network, load_file(weights))
     else:
         say(building)
         model = chain_model(card.name, card.network, len(card.preprocessing["mean"]), *card.preprocessing["size"])
+    model.producer_name = "fcdcc"
     helper.set_model_props(model, metadata)
     return model.SerializeToString()
 

@@ -22,6 +22,15 @@ class HubFile:
 
 
 @dataclass(frozen=True)
+class Transformer:
+    """DETR's encoder and decoder. Widths come from the weights."""
+
+    encoder_layers: int
+    decoder_layers: int
+    attention_heads: int
+
+
+@dataclass(frozen=True)
 class ResNet:
     """A trained residual network. Widths come from the weights.
 
@@ -37,7 +46,8 @@ class ResNet:
     stem: Sequence[str]
     layer: Sequence[str]
     shortcut: Sequence[str]
-    head: str
+    head: str  # the key prefix of the classifier, or of the convolution that feeds the transformer
+    transformer: Transformer | None = None
 
 
 @dataclass(frozen=True)
@@ -93,6 +103,8 @@ def read_card(path: Path) -> Card:
 
 def _network(table: Mapping[str, Any]) -> ResNet | Chain:
     if "resnet" in table:
-        return ResNet(HubFile(**table["weights"]), HubFile(**table["labels"]), **table["resnet"])
+        transformer = Transformer(**table["transformer"]) if "transformer" in table else None
+        files = HubFile(**table["weights"]), HubFile(**table["labels"])
+        return ResNet(*files, **table["resnet"], transformer=transformer)
     chain = table["chain"]
     return Chain(**chain | {"convolutions": [Convolution(**layer) for layer in chain["convolutions"]]})

@@ -1,4 +1,4 @@
-"""ONNX graphs for the two kinds of card. Each takes "input" (batch, channels, height, width) and gives "logits"."""
+"""ONNX graphs for the classifiers' cards. Each takes "input" (batch, channels, height, width) and gives "logits"."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ OPSET = 17
 BIAS_DEVIATION = 0.1  # not zero, which would hide a bias that is lost or added twice
 
 
-def _add_layer(
+def add_layer(
     builder: GraphBuilder,
     operator: str,
     name: str,
@@ -40,15 +40,22 @@ def _finish(builder: GraphBuilder, name: str, picture: Sequence[int | str], clas
     builder.nodes[-1].output[0] = "logits"
     x = helper.make_tensor_value_info("input", onnx.TensorProto.FLOAT, ["batch", *picture])
     y = helper.make_tensor_value_info("logits", onnx.TensorProto.FLOAT, ["batch", classes])
-    model = builder.model(builder.graph(name, [x], [y]))
-    model.producer_name = "fcdcc"
-    return model
+    return builder.model(builder.graph(name, [x], [y]))
 
 
 def resnet_model(name: str, resnet: ResNet, tensors: Mapping[str, Array]) -> onnx.ModelProto:
-    """Build the network from PyTorch's `tensors`, for any height and width. BatchNorm stays unfolded, as trained."""
+    """Build the network from PyTorch's `tensors`, for any height and width."""
     builder = GraphBuilder(new_header(OPSET))
-    add = partial(_add_layer, builder)
+    add = partial(add_layer, builder)
+    value = add("Flatten", "flatten", add("GlobalAveragePool", "pool", add_backbone(builder, resnet, tensors)))
+    head = {part: tensors[f"{resnet.head}.{part}"] for part in ("weight", "bias")}
+    add("Gemm", resnet.head, value, weights=head, transB=1)
+    return _finish(builder, name, (3, "height", "width"), len(head["bias"]))
+
+
+def add_backbone(builder: GraphBuilder, resnet: ResNet, tensors: Mapping[str, Array]) -> str:
+    """Add the layers from "input" to the last feature map, and return that. BatchNorm stays unfolded, as trained."""
+    add = partial(add_layer, builder)
 
     def weights(prefix: str, *parts: str) -> dict[str, Array]:
         return {part: tensors[f"{prefix}.{part}"] for part in parts}
@@ -79,16 +86,13 @@ def resnet_model(name: str, resnet: ResNet, tensors: Mapping[str, Array]) -> onn
     for stage, depth in enumerate(resnet.depths):
         for block in range(depth):
             value = residual_block(value, 2 if stage and not block else 1, stage=stage + resnet.count_from, block=block)
-    value = add("Flatten", "flatten", add("GlobalAveragePool", "pool", value))
-    head = weights(resnet.head, "weight", "bias")
-    add("Gemm", resnet.head, value, weights=head, transB=1)
-    return _finish(builder, name, (3, "height", "width"), len(head["bias"]))
+    return value
 
 
 def chain_model(name: str, chain: Chain, channels: int, height: int, width: int) -> onnx.ModelProto:
     """Build the network with He-scaled random weights. Its dense layers fix the height and width."""
     builder = GraphBuilder(new_header(OPSET))
-    add = partial(_add_layer, builder)
+    add = partial(add_layer, builder)
     picture = (channels, height, width)
     random = np.random.default_rng(chain.seed)
 
