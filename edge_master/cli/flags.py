@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 ModelFlag = Annotated[
-    str, Option("--model", metavar="MODEL", help="An .onnx file, or resnet18, resnet50, lenet5, alexnet or vgg16.")
+    str,
+    Option("--model", metavar="MODEL", help="An .onnx file, or detr, resnet18, resnet50, lenet5, alexnet or vgg16."),
 ]
 VerboseFlag = Annotated[bool, Option("--verbose", help="Log every round, agent state and change of plan.")]
 ShapeFlag = Annotated[

@@ -41,13 +41,14 @@ class VisionFlags:
     head: Annotated[
         str | None,
         Option(
-            metavar="yolov5|yolov8|end2end|yolox|xyxy|xywh|softmax|sigmoid|probabilities|raw",
+            metavar="detr|rtdetr|rfdetr|yolov5|yolov8|end2end|yolox|xyxy|xywh|softmax|sigmoid|probabilities|raw",
             help="The kind of output, where the model does not show it.",
         ),
     ] = None
-    min_score: Annotated[float | None, Option(metavar="SCORE", help="Drop boxes that score less. By default 0.25.")] = (
-        None
-    )
+    min_score: Annotated[
+        float | None,
+        Option(metavar="SCORE", help="Drop boxes that score less. By default 0.25, and more for DETR models."),
+    ] = None
     max_overlap: Annotated[
         float | None,
         Option(metavar="IOU", help="Drop a box that overlaps a better one of its class by more. By default 0.45."),

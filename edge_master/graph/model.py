@@ -191,7 +191,9 @@ class Model:
 
     def nominal_shapes(self) -> dict[str, Shape]:
         """Return the input shapes to plan for before any frame is seen: one picture of the usual size."""
-        stated = [int(side) for side in re.findall(r"\d+", self.meta.custom_metadata_map.get("imgsz", ""))]
+        metadata = self.meta.custom_metadata_map
+        own = re.search(r'"size"\s*:\s*(\[[^]]*]|\d+)', metadata.get("fcdcc.preprocessing", ""))
+        stated = [int(side) for side in re.findall(r"\d+", own[1] if own else metadata.get("imgsz", ""))]
         sides = (stated[0], stated[-1]) if len(stated) in (1, 2) and all(stated) else (NOMINAL_SIDE, NOMINAL_SIDE)
         ranked = {value.name for value in self.header.graph.input if value.type.tensor_type.HasField("shape")}
         return {

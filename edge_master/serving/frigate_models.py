@@ -37,7 +37,7 @@ class Detector:
             raise ModelError(f"{served.name} is not read as a YOLO detector; serve one, with --head if it needs that")
         self.name, self._model, self._processor = served.name, served.model, served.processor
         # A white picture shows the input's type and range.
-        (white,) = self._processor.prepare(Image.new("RGB", (64, 64), "white")).feed.values()
+        white, *_ = self._processor.prepare(Image.new("RGB", (64, 64), "white")).feed.values()
         self._dtype, self._unit_range, self._byte_range = white.dtype, white.max() <= 1, white.max() > 100
 
     def frame(self, pixels: Array) -> Frame:

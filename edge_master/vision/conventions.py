@@ -35,6 +35,7 @@ class ModelDescription:
     task: str | None  # Ultralytics' word for it, or "rt-detr"
     end_to_end: bool | None
     multi_label: bool = False  # Its config says that each class's logit stands by itself.
+    model_type: str | None = None  # as Hugging Face's config names the architecture
 
 
 def read_description(metadata: Mapping[str, str], path: Path) -> ModelDescription:
@@ -121,7 +122,11 @@ def _with_configs(described: ModelDescription, model: Path) -> ModelDescription:
     if general:
         with suppress(OSError, RecursionError, TypeError, ValueError):  # It may be an unrelated file.
             config = dict(json.loads(read_text(general)))
-    described = replace(described, multi_label=config.get("problem_type") == "multi_label_classification")
+    described = replace(
+        described,
+        multi_label=config.get("problem_type") == "multi_label_classification",
+        model_type=str(config["model_type"]) if "model_type" in config else None,
+    )
     with suppress(ValueError):
         stated_labels = config.get("id2label") or config.get("label_names") or []
         described = replace(described, labels=described.labels or labels_from(stated_labels))

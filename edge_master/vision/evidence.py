@@ -60,7 +60,7 @@ class OutputInfo:
         strict = "size" in self.overrides.preprocessing
         if strict or any(not shape or None in shape[1:] for shape in shapes.values()):
             try:
-                inferred = self.model.shapes({self.target.name: self.target.shape(self.size)})
+                inferred = self.model.shapes(self.target.shapes(self.size))
             except InputError as error:
                 if strict:
                     raise OptionError(f"try another --input-size, such as a multiple of 32: {error}") from error
@@ -85,12 +85,15 @@ class OutputInfo:
         if not self.target or not self.size:
             return {}
         check_model_fits(self.model)
-        sizes, plain = {self.target.name: self.target.shape(self.size)}, Preprocessing(self.size, "stretch")
+        sizes, plain = self.target.shapes(self.size), Preprocessing(self.size, "stretch")
         blots = Image.fromarray(np.random.default_rng(0).integers(0, 256, (12, 12, 3), np.uint8))
         graph = whole_model(self.model, Clock())
         try:
             with frame_memory(frame_bytes(self.model, sizes), sizes):
-                arrays = graph.run([normalised(to_pixels(blots, self.target, plain)[0], self.target, plain)])
+                tensor = normalised(to_pixels(blots, self.target, plain)[0], self.target, plain)
+                feed = {self.target.name: tensor} | self.target.beside(self.size)
+                graph.open()
+                arrays = graph.run([feed[name] for name in graph.inputs])
         except InputError:
             return {}
         return self.target.first_of(dict(zip(graph.outputs, arrays, strict=True)))

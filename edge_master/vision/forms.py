@@ -45,10 +45,12 @@ def in_form(model: Model, pixels: tuple[PictureInput, Preprocessing] | None, cho
         if name
     }
     if pixels:
-        target, sizes = pixels[0], list(model.inputs[0].shape) or [None] * 4
+        target = pixels[0]
+        sizes = list(model.values[target.name].shape) or [None] * 4
         rows = 1 if target.channels_last else 2
         shape = [sizes[0], *sizes[rows : rows + 2], target.channels]
-        inputs = [helper.make_tensor_value_info(target.name, onnx.TensorProto.UINT8, shape)]
+        picture = helper.make_tensor_value_info(target.name, onnx.TensorProto.UINT8, shape)
+        inputs = [picture if value.name == target.name else value for value in inputs]
         _add_normalising(builder, *pixels, names[target.name])
     for node in model.nodes:
         if not names.keys().isdisjoint([*node.input, *node.output]):

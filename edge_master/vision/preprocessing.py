@@ -11,6 +11,7 @@ from PIL import Image
 from edge_agent.protocol import Array
 from edge_master.errors import InputError, ModelError, OptionError
 from edge_master.graph.model import ValueSpec
+from edge_master.vision.companions import Companion, companion_of
 from edge_master.vision.pictures import MAX_PIXELS
 from edge_master.vision.resizing import resize_linear
 
@@ -33,8 +34,8 @@ _RESIZE_WORDS = {
     "stretch": "stretched",
     "corner": "padded at the right and bottom",
 }
-_IMAGENET_MEAN = (0.485, 0.456, 0.406)
-_IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_DEVIATION = (0.229, 0.224, 0.225)
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class PictureInput:
     channels_last: bool
     sides: tuple[int | None, int | None]  # height, width
     batch: int = 1  # Where the model fixes a larger one, the picture is repeated to fill it.
+    companions: tuple[Companion, ...] = ()  # the model's other inputs
 
     def size(self, wanted: tuple[int, int]) -> tuple[int, int]:
         return self.sides[0] or wanted[0], self.sides[1] or wanted[1]
@@ -98,6 +100,14 @@ class PictureInput:
     def shape(self, wanted: tuple[int, int]) -> tuple[int, ...]:
         sides = self.size(wanted)
         return (self.batch, *sides, self.channels) if self.channels_last else (self.batch, self.channels, *sides)
+
+    def beside(self, size: tuple[int, int]) -> dict[str, Array]:
+        """Return the model's other inputs, for a picture's tensor of this height and width."""
+        return {companion.name: companion.value(self.batch, size) for companion in self.companions}
+
+    def shapes(self, size: tuple[int, int]) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of all the model's inputs."""
+        return {self.name: self.shape(size)} | {name: array.shape for name, array in self.beside(size).items()}
 
     def filled(self, tensor: Array) -> Array:
         """Return a batch of one as a whole batch."""
@@ -134,10 +144,12 @@ class Placement:
 
 def picture_input(inputs: Sequence[ValueSpec], layout: str | None = None) -> PictureInput:
     """Describe the model's input as a picture. Raises InputError if it is not one, in `layout` if that is given."""
-    if len(inputs) != 1:
+    pictures = [entry for entry in inputs if not companion_of(entry)] or inputs
+    companions = tuple(filter(None, map(companion_of, inputs)))
+    if len(pictures) != 1:
         names = ", ".join(entry.name for entry in inputs)
         raise InputError(f"the model has {len(inputs)} inputs ({names}) and a picture fills one; give an .npz file")
-    (entry,) = inputs
+    (entry,) = pictures
     fixed = [side if isinstance(side, int) and side > 0 else None for side in entry.shape]
     if not fixed and layout:  # the model does not state even its rank
         fixed = [None] * 4
@@ -150,9 +162,9 @@ def picture_input(inputs: Sequence[ValueSpec], layout: str | None = None) -> Pic
     else:
         dtype, (_, second, third, last) = _DTYPES[entry.type], fixed
         if layout != "nhwc" and (second in (1, 3) or (second is None and (layout or last not in (1, 3)))):
-            return PictureInput(entry.name, dtype, second or 3, False, (third, last), batch)
+            return PictureInput(entry.name, dtype, second or 3, False, (third, last), batch, companions)
         if layout != "nchw" and (last in (1, 3) or (last is None and layout)):
-            return PictureInput(entry.name, dtype, last or 3, True, (second, third), batch)
+            return PictureInput(entry.name, dtype, last or 3, True, (second, third), batch, companions)
         cause = "pictures have one channel or three"
     raise InputError(
         f"the model's input is {entry.type} of shape {list(entry.shape)}, which is not one picture"
@@ -189,7 +201,7 @@ def resolve_preprocessing(
         raise ModelError(f"{origin} is unusable ({problem}); correct or remove it")
     side = target.sides[0] or target.sides[1] or usual.get("size", (224, 224))[0]
     if not usual and target.channels == 3 and target.dtype != "uint8":
-        usual = {"mean": _IMAGENET_MEAN, "deviation": _IMAGENET_DEVIATION}
+        usual = {"mean": IMAGENET_MEAN, "deviation": IMAGENET_DEVIATION}
     parts = usual | {"size": (side, side)} | known
     parts["size"] = target.size(parts["size"])
     chosen = Preprocessing(**parts)
@@ -213,7 +225,7 @@ def _describe_values(chosen: Preprocessing, target: PictureInput) -> str:
         return "values 0–255"
     if values == ((0,), (1,)):
         return "values 0–1"
-    if values == (_IMAGENET_MEAN, _IMAGENET_DEVIATION):
+    if values == (IMAGENET_MEAN, IMAGENET_DEVIATION):
         return "values 0–1 normalised by the ImageNet mean and deviation"
     mean, deviation = (",".join(f"{value:.3g}" for value in each) for each in values)
     return f"values 0–1 normalised by mean {mean} and deviation {deviation}"

@@ -125,7 +125,8 @@ class Processor:
             raise InputError(self._why_no_pictures)
         picture = upright_rgb(picture)
         pixels, placement = to_pixels(picture, self._target, self._preprocessing)
-        return Frame({self._target.name: pixels}, picture, placement, pixels=True)
+        feed = {self._target.name: pixels} | self._target.beside(self._preprocessing.size)
+        return Frame(feed, picture, placement, pixels=True)
 
     def of_tensor(self, planes: Array) -> Frame:
         """Return the frame for one picture that a client has prepared, of shape (height, width, channels)."""
@@ -133,20 +134,21 @@ class Processor:
             raise InputError(self._why_no_pictures)
         tensor = target.filled((planes if target.channels_last else planes.transpose(2, 0, 1))[None])
         placement = Placement.of_tensor((planes.shape[1], planes.shape[0]))
-        return Frame({target.name: np.require(tensor, target.dtype, ["C", "A"])}, placement=placement)
+        feed = {target.name: np.require(tensor, target.dtype, ["C", "A"])} | target.beside(placement.tensor[::-1])
+        return Frame(feed, placement=placement)
 
     def as_tensors(self, frame: Frame) -> Frame:
         if not frame.pixels or self._target is None:
             return frame
         tensor = normalised(frame.feed[self._target.name], self._target, self._preprocessing)
-        return replace(frame, feed={self._target.name: tensor}, pixels=False)
+        return replace(frame, feed=frame.feed | {self._target.name: tensor}, pixels=False)
 
     def as_pixels(self, frame: Frame) -> Frame | None:
         """Return the frame as pixels, or None unless its tensor, which must suit the model, is exactly some pixels'."""
         if frame.pixels or self._target is None:
             return frame if frame.pixels else None
         pixels = denormalised(frame.feed[self._target.name], self._target, self._preprocessing)
-        return None if pixels is None else replace(frame, feed={self._target.name: pixels}, pixels=True)
+        return None if pixels is None else replace(frame, feed=frame.feed | {self._target.name: pixels}, pixels=True)
 
     def possible(self, form: ModelForm) -> ModelForm:
         """Return as much of a form as this model allows. A body of If or Loop may capture the values to be renamed."""

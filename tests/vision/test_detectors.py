@@ -145,8 +145,6 @@ def test_early_yolov5_exports_also_give_their_feature_maps():
         ([(1, 38, 840), (1, 32, 16, 16)], {}),
         ([(1, 56, 840)], exported("yolov8", 1, task="pose")),
         ([(1, 6, 840)], exported("yolov8", 1, task="obb")),
-        ([(1, 300, 6)], exported("yolov8", 2, description="Ultralytics rt-detr-l model")),
-        ([(1, 300, 6)], exported("end2end", 80, head="RTDETRDecoder")),
     ],
 )
 def test_relatives_of_the_detectors_are_not_read_as_boxes(shapes, metadata, caplog):

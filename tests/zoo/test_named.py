@@ -66,7 +66,7 @@ def test_anything_but_a_name_is_a_path(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("model", "cause"), [("resnet51", "not exist"), ("", "not exist"), (".", "not a file")])
 def test_a_missing_model_lists_the_names(model, cause):
-    with pytest.raises(ModelError, match=f"{cause}.*alexnet, lenet5, resnet18, resnet50, vgg16"):
+    with pytest.raises(ModelError, match=f"{cause}.*alexnet, detr, lenet5, resnet18, resnet50, vgg16"):
         find(model)
 
 
