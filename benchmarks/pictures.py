@@ -33,7 +33,7 @@ from edge_master.vision.processor import Processor
 from edge_master.vision.yolo import MIN_SCORE
 
 CANDIDATES = 50
-SIZES = {"jpeg": (1280, 720), "h264": (1920, 1080)}
+SIZES = {"jpeg": (1280, 720), "4k": (3840, 2160), "h264": (1920, 1080)}
 PAN = 4  # Pixels by which each frame of the video moves.
 
 
@@ -47,7 +47,7 @@ class Run(NamedTuple):
 def scene(kind: str, frame: int) -> Image.Image:
     """JPEGs take the photos in turn, and the video pans across the first."""
     width, height = SIZES[kind]
-    if kind == "jpeg":
+    if kind != "h264":
         return ImageOps.fit(Image.open(PHOTOS[frame % len(PHOTOS)]).convert("RGB"), (width, height))
     left = PAN * (frame % 50)
     wide = ImageOps.fit(Image.open(PHOTOS[0]).convert("RGB"), (width + 50 * PAN, height))
@@ -55,7 +55,7 @@ def scene(kind: str, frame: int) -> Image.Image:
 
 
 def write_inputs(kind: str, frames: int, folder: Path) -> list[Path]:
-    if kind == "jpeg":
+    if kind != "h264":
         files = [folder / f"{index}.jpg" for index in range(len(PHOTOS))]
         for index, file in enumerate(files):
             scene(kind, index).save(file, quality=85)
@@ -148,7 +148,8 @@ def main() -> None:
     add = parser.add_argument
     add("models", nargs="*", default=["yolov8s", "yolo11n"], help="exports or .onnx files; default yolov8s yolo11n")
     add("--throughput", action="store_true", help="compare rates under --objective throughput, and not latencies")
-    add("--input", choices=SIZES, default="jpeg", help="720p JPEGs, or a 1080p H.264 video; default jpeg")
+    add("--input", choices=SIZES, default="jpeg", help="720p or 4K JPEGs, or a 1080p H.264 video; default jpeg")
+    add("--slices", metavar="WxH|auto", help="slice the pictures on both sides, and end with a run that loses an agent")
     add("--flags", default="", help="more flags for `edge-master run`, as in --flags='--wire i16'")
     add("--runs", type=int, default=3, help="default 3")
     add("--frames", type=int, default=12, help="timed frames of a run, for each device under --throughput; default 12")

@@ -63,7 +63,8 @@ def warn_of_uncoded(flags: "PlanFlags") -> None:
         warn_idle(given(flags, *_OF_CODES, "verify"), "the plan codes no layer")
 
 
-def warn_of_arrays(flags: "VisionFlags", *, annotate: bool) -> None:
+def warn_of_arrays(flags: "VisionFlags", *, annotate: bool, slices: bool) -> None:
     """Name the flags for pictures, in a run that has none."""
     preparing = given(flags, "input_size", "resize", "mean", "deviation", "channel_order")
-    warn_idle(preparing | {"annotate": annotate}, "every input is an array, which goes to the model as it is")
+    preparing |= {"annotate": annotate, "slices": slices}
+    warn_idle(preparing, "every input is an array, which goes to the model as it is")

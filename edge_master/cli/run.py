@@ -15,6 +15,7 @@ from edge_master.cli.flags import ClusterFlags, MemoryFlags, ModelFlag, PlanFlag
 from edge_master.cli.idle_flags import warn_of_arrays, warn_of_plan
 from edge_master.cli.logs import start_progress
 from edge_master.cli.signals import Signals
+from edge_master.cli.slice_flags import SliceFlags
 from edge_master.cli.vision_flags import VisionFlags
 from edge_master.errors import OptionError
 from edge_master.progress import doing
@@ -37,6 +38,7 @@ def run(
     cluster_flags: ClusterFlags,
     plan_flags: PlanFlags,
     vision_flags: VisionFlags,
+    slice_flags: SliceFlags,
     memory_flags: MemoryFlags,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object for each frame.")] = False,
     save_outputs: Annotated[
@@ -70,23 +72,30 @@ def run(
     for flag, limit in (("--max-frames", max_frames), ("--max-fps", max_fps)):
         if limit is not None and not 0 < limit < math.inf:
             raise OptionError(f"{flag} takes a number above 0, not {limit}")
+    if (slicing := slice_flags.slicing()) and save_outputs:
+        raise OptionError("--save-outputs keeps one set of outputs for a frame, and --slices makes many; give one")
     sources = parse_inputs(inputs)
     path = model_file(model)
     loaded = load_model(path)
     processor = Processor(loaded, path, vision_flags.overrides(), pictures=sources.has_pictures)
+    if slicing and not processor.decoder.finds_objects:
+        raise OptionError("--slices applies to detectors, and this model is not read as one")
     with Signals() as signals, ExitStack() as stack:
         files = stack.enter_context(FileSinks(sources, outputs=save_outputs, annotate=annotate, trace=trace))
         warn_of_plan(cluster_flags, plan_flags, runs=True)
         if not sources.has_pictures:
-            warn_of_arrays(vision_flags, annotate=annotate is not None)
+            warn_of_arrays(vision_flags, annotate=annotate is not None, slices=slicing is not None)
         # Cameras are read while the cluster starts, or their frames would grow old in pipes and sockets.
         multiplexer = stack.enter_context(SourceMultiplexer(sources, max_frames=max_frames, max_fps=max_fps))
         cluster = stack.enter_context(cluster_flags.open())
         files.start_trace(f"{loaded.name}, {cluster.label}")
         form = ModelForm(pixels=not sources.has_arrays, filtered=save_outputs is None)
-        runner = Runner(loaded, processor, cluster, options, form, background=bool(sources.cameras))
+        runner = Runner(
+            loaded, processor, cluster, options, form, background=bool(sources.cameras), sliced=bool(slicing)
+        )
         stack.callback(runner.close)
-        if len(sources.cameras) >= runner.session.devices and options.plan == "auto" and options.objective == "latency":
+        whole_frames_would_pay = options.plan == "auto" and runner.session.options.objective == "latency"
+        if whole_frames_would_pay and len(sources.cameras) >= runner.session.devices:
             log.warning(_MANY_CAMERAS, len(sources.cameras), runner.session.devices)
         emulated = cluster.label if cluster.emulated else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
@@ -97,7 +106,7 @@ def run(
             progress.set()
         try:
             with live_view(stats, cluster.fleet) if sources.has_stream and sys.stderr.isatty() else ExitStack():
-                for result in Pipeline(multiplexer, processor, runner, work):
+                for result in Pipeline(multiplexer, processor, runner, work, slicing):
                     progress.set()
                     with work.busy():
                         wait_for_stdout()

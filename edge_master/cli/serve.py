@@ -13,6 +13,7 @@ from edge_master.cli.flags import ClusterFlags, MemoryFlags, PlanFlags, model_fi
 from edge_master.cli.idle_flags import warn_of_plan
 from edge_master.cli.logs import start_progress
 from edge_master.cli.signals import Signals
+from edge_master.cli.slice_flags import SliceFlags
 from edge_master.cli.vision_flags import VisionFlags
 from edge_master.errors import OptionError
 
@@ -25,6 +26,7 @@ def serve(
     cluster_flags: ClusterFlags,
     plan_flags: PlanFlags,
     vision_flags: VisionFlags,
+    slice_flags: SliceFlags,
     memory_flags: MemoryFlags,
     model: Annotated[
         list[str] | None,
@@ -52,7 +54,7 @@ def serve(
     from edge_master.serving.app import make_app
     from edge_master.serving.frigate import FrigateServer
     from edge_master.serving.frigate_socket import frigate_endpoint
-    from edge_master.serving.loading import load_models, make_processor
+    from edge_master.serving.loading import load_models, make_processor, with_slicing
     from edge_master.serving.server import HttpServer, bind
     from edge_master.serving.service import Service
 
@@ -67,10 +69,11 @@ def serve(
         raise OptionError("give at least one --model")
     memory_flags.apply()
     options = plan_flags.options(cluster_flags)
+    slicing = slice_flags.slicing()
     signals = Signals().__enter__()  # It is never exited, or a second Ctrl-C would print a traceback.
     with ExitStack() as stack:
         listener = stack.enter_context(bind(access.host, access.port))
-        models = load_models(map(model_file, model or []), vision_flags.overrides)
+        models = with_slicing(load_models(map(model_file, model or []), vision_flags.overrides), slicing)
         warn_of_plan(cluster_flags, plan_flags, runs=True)
         cluster = stack.enter_context(cluster_flags.open())
         processor_for = partial(make_processor, vision_flags.overrides)

@@ -1,8 +1,10 @@
 """What happened to one frame: its time, its traffic, and which agents helped or were late."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 # The two rows of a timeline that are not agents.
 GATEWAY_STEPS = "gateway"
@@ -44,6 +46,21 @@ class FrameReport:
     skipped: set[str] = field(default_factory=set)  # Given no task in some round, as they were still busy.
     wins: dict[str, int] = field(default_factory=dict)  # How many of each agent's results were used.
     spans: list[Span] = field(default_factory=list)
+
+    @classmethod
+    def of_parts(cls, parts: Sequence[Self], end: float) -> Self:
+        """Return the report of a frame that ran as several, such as its slices, and ended at this time."""
+        started = min(part.started for part in parts)
+        counts = ("coded", "tiled", "fallback", "macs", "remote_macs", "bytes_sent", "bytes_received")
+        return cls(
+            started,
+            end - started,
+            late=set().union(*(part.late for part in parts)),
+            skipped=set().union(*(part.skipped for part in parts)),
+            wins=dict(sum((Counter(part.wins) for part in parts), Counter[str]())),
+            spans=[span for part in parts for span in part.spans],
+            **{name: sum(getattr(part, name) for part in parts) for name in counts},
+        )
 
     @property
     def stragglers(self) -> list[str]:

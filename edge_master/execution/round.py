@@ -25,6 +25,8 @@ class RoundSpec:
     gateway_parts: tuple[int, ...] = ()
     # Whether a late share goes to an agent that has finished. Share i and local part i are then the same work.
     resend: bool = False
+    # If set, the round has one share that any candidate may take. After this many have, the gateway computes it.
+    attempts: int | None = None
     # Fewer shares than this cannot finish a round by themselves. It saves calls of `missing`, which can be costly.
     min_shares: int = 0
 
@@ -125,6 +127,8 @@ class Round:
     def _assign(self, expected: set[int], available: Mapping[int, Availability]) -> tuple[Send | None, set[int]]:
         """Return a share to send now, and the shares that a trusted agent will take as soon as it has room."""
         spec = self.spec
+        if spec.attempts is not None and len(self.asked) >= spec.attempts:
+            return None, set()
 
         def can_run(index: int, share: int) -> bool:
             return index in available and spec.digests[share] in available[index].loaded
@@ -138,7 +142,7 @@ class Round:
             if share in covered:
                 continue
             # A tile goes first to its owner. Another agent would have to put off its own tile.
-            first_choices = candidates[:1] if spec.resend else candidates
+            first_choices = candidates[:1] if spec.resend and spec.attempts is None else candidates
             able = [index for index in first_choices if index not in taken and can_run(index, share)]
             if not able:
                 unassigned.append(share)

@@ -10,12 +10,13 @@ from typing import Any
 from edge_master.errors import InputError
 from edge_master.execution.report import FrameReport
 from edge_master.pipeline.concurrency import in_order, prefetch
-from edge_master.pipeline.runner import Runner
+from edge_master.pipeline.runner import SLICED_PICTURES, Runner
 from edge_master.pipeline.watchdog import WorkTracker
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
 from edge_master.sources.multiplexer import SourceMultiplexer
 from edge_master.vision.processor import Frame, Processor
+from edge_master.vision.slices import Slicing
 from edge_master.vision.tasks.base import Answer
 
 log = logging.getLogger(__name__)
@@ -46,6 +47,7 @@ class Pipeline:
     processor: Processor
     runner: Runner
     work: WorkTracker = field(default_factory=WorkTracker)
+    slicing: Slicing | None = None
 
     def __iter__(self) -> Iterator[FrameResult]:
         """Yield each source's results in their order. The first picture also logs how pictures are prepared."""
@@ -60,9 +62,9 @@ class Pipeline:
         """Run many frames at once for throughput. For latency, run one while the next is prepared."""
         captures, live = iter(self.multiplexer), bool(self.multiplexer.cameras)
         session = self.runner.session
-        if session.options.objective == "throughput":
+        if self.runner.objective == "throughput":
             # A live frame would grow old in an agent's queue, or waiting for another camera's result.
-            concurrency = session.devices if live else session.concurrency
+            concurrency = SLICED_PICTURES if self.slicing else session.devices if live else session.concurrency
             yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, concurrency, _stream_of)
         else:
             for prepared in prefetch(map(self._prepare, captures), just_in_time=live):
@@ -97,7 +99,7 @@ class Pipeline:
             return prepared
         try:
             with self.work.busy():
-                outputs, answer, report = self.runner.answer(prepared.frame)
+                outputs, answer, report = self.runner.answer(prepared.frame, self.slicing)
         except InputError as error:
             return replace(prepared, error=str(error))
         return replace(prepared, outputs=outputs, report=report, answer=answer)

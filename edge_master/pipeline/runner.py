@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from edge_master.errors import InputError, one_line
@@ -12,13 +13,19 @@ from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
 from edge_master.graph.model import Model
+from edge_master.pipeline.concurrency import in_order
 from edge_master.planning.options import Options
 from edge_master.profiling.gateway import sustained_seconds
 from edge_master.vision.forms import PLAIN, ModelForm
+from edge_master.vision.merging import merge
 from edge_master.vision.processor import Frame, Processor
+from edge_master.vision.slices import Slicing, Window
 from edge_master.vision.tasks.base import Answer
+from edge_master.vision.tasks.detection import DetectedObject, Detections
 
 log = logging.getLogger(__name__)
+
+SLICED_PICTURES = 2  # at once for one model: the second fills the devices that the first leaves idle as it ends
 
 
 class Answered(NamedTuple):
@@ -33,7 +40,8 @@ class Runner:
     `first` is the form that `session` runs, which is ready when the constructor returns. If `preferred` is another,
     `first` must be the plain one. It then serves until the preferred form has been deployed in the background, which
     starts at the first answer that is asked for. Either form is reduced to what the model and the options allow.
-    `background` is as for `Session`.
+    `background` is as for `Session`. A model that will be given `sliced` frames is planned for throughput, so that each
+    device takes whole slices.
     """
 
     def __init__(
@@ -47,7 +55,11 @@ class Runner:
         memory_fraction: Callable[[], float] = lambda: 1.0,
         *,
         background: bool = False,
+        sliced: bool = False,
     ) -> None:
+        self.objective = options.objective  # as the user gave it
+        if sliced and options.plan == "auto" and not options.verify:
+            options = replace(options, objective="throughput")
         self._model, self._processor, self._cluster, self._options = model, processor, cluster, options
         self._memory_fraction, self._background = memory_fraction, background
         self._first, self._preferred = (self._possible(form) for form in (first, preferred or first))
@@ -62,15 +74,12 @@ class Runner:
         assert self._processor is not None
         return frame if self._first.pixels else self._processor.as_tensors(frame)
 
-    def answer(self, frame: Frame) -> Answered:
-        """Raises InputError if the frame does not suit the model."""
-        processor, form, session = self._processor, self._first, self.session
+    def answer(self, frame: Frame, slicing: Slicing | None = None) -> Answered:
+        """Raises InputError if the frame does not suit the model. Only a frame with a picture is sliced."""
+        if slicing and frame.picture and frame.placement:
+            return self._answer_slices(frame, slicing.windows(frame.picture.size, frame.placement.tensor))
+        processor, (form, session, frame) = self._processor, self._route(frame)
         assert processor is not None
-        if (wanted := self._preferred) != form and (later := self._session(wanted)).done() and not later.exception():
-            pixels = processor.as_pixels(frame) if wanted.pixels else processor.as_tensors(frame)
-            if pixels is not None:
-                form, session, frame = wanted, later.result(), pixels
-        frame = frame if form.pixels else processor.as_tensors(frame)
         outputs, report = session.run(frame.feed)
         if form.filtered:
             try:
@@ -87,6 +96,43 @@ class Runner:
             self._closed = True
         for future in list(self._sessions.values()):
             future.add_done_callback(lambda done: None if done.exception() else done.result().close())
+
+    def _route(self, frame: Frame) -> tuple[ModelForm, Session, Frame]:
+        """Return the best form that is deployed and can take the frame, its session, and the frame as it takes it."""
+        processor = self._processor
+        assert processor is not None
+        wanted = self._preferred
+        if wanted != self._first and (later := self._session(wanted)).done() and not later.exception():
+            fitting = processor.as_pixels(frame) if wanted.pixels else processor.as_tensors(frame)
+            if fitting is not None:
+                return wanted, later.result(), fitting
+        return self._first, self.session, self.adapt(frame)
+
+    def _answer_slices(self, frame: Frame, slices: list[Window]) -> Answered:
+        """Run the whole picture and its slices as frames of their own, at once, and merge their objects."""
+        processor, picture = self._processor, frame.picture
+        assert processor is not None and picture is not None
+        windows = [(0, 0, *picture.size), *slices]
+
+        def look(index: int) -> tuple[int, Answered]:
+            part = replace(processor.fit(picture.crop(windows[index])), picture=None) if index else frame
+            answered = self.answer(part)
+            return index, answered._replace(outputs={}) if index else answered
+
+        _, session, routed = self._route(frame)
+        session.prepare(routed.feed)
+        at_once = session.concurrency if (plan := session.plan) and plan.pipelined else 2
+        answers = dict(in_order(look, range(len(windows)), at_once, stream_of=lambda index: index))
+        found: list[list[DetectedObject]] = []
+        for index, (left, top, *_) in enumerate(windows):
+            if not isinstance(answer := answers[index].answer, Detections):
+                raise InputError("the model's outputs are not boxes, so its slices cannot be merged")
+            found.append([each.moved(left, top, picture.size) for each in answer.objects])
+        outputs, whole, _ = answers[0]
+        assert isinstance(whole, Detections)
+        merged = replace(whole, objects=tuple(merge(windows, found)))
+        reports = [each.report for each in answers.values()]
+        return Answered(outputs, merged, FrameReport.of_parts(reports, self._cluster.fleet.clock.now()))
 
     def _possible(self, form: ModelForm) -> ModelForm:
         """Coded steps send no picture and return no candidates, so only plans with other steps gain by a form."""

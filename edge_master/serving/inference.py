@@ -18,11 +18,12 @@ from starlette.types import Receive, Scope, Send
 from edge_agent.engine import usable_cores
 from edge_master.errors import InputError
 from edge_master.pipeline.records import FrameRecord
+from edge_master.pipeline.runner import Answered
 from edge_master.serving.bodies import BodyBudget, Reservation, accepted_coding, compress, read_body, uploaded_file
 from edge_master.serving.service import Served, Service
 from edge_master.serving.tensors import VERSION, InferenceRequest, datatypes, read_request, write_response
 from edge_master.vision.pictures import decode_picture
-from edge_master.vision.processor import Frame, Processor
+from edge_master.vision.processor import Frame
 
 log = logging.getLogger(__name__)
 
@@ -67,17 +68,32 @@ class InferenceHandlers:
         return write() if size <= (_QUICK_BINARY if raw else _QUICK_JSON) else await self._in_thread(served, write)
 
     async def picture(self, request: Request, served: Served, reservation: Reservation) -> HttpReply:
-        if (processor := served.processor) is None:
-            raise InputError(f"it is not known how to prepare pictures for {served.name}; send it tensors")
-        source, frame = await self._read_picture(request, served, processor, reservation)
-        if processor.assumptions and served.name not in self._warned:
-            self._warned.add(served.name)
-            log.warning("%s: %s", served.name, processor.assumptions)
-        _, answer, report = await self._run(request, served, partial(self.service.submit_frame, served.name, frame))
+        body = await read_body(request, reservation, partial(self._check_room, served))
+        split = partial(uploaded_file, body, request.headers.get("content-type", ""))
+        name, content = await self._in_thread(served, split)
+        _, answer, report = await self.answer_picture(request, served, content)
         cluster = self.service.cluster
         emulated = cluster.label if cluster.emulated else None
-        record = FrameRecord(number=0, source=source, answer=answer, report=report, emulated=emulated)
+        record = FrameRecord(number=0, source=name or "-", answer=answer, report=report, emulated=emulated)
         return f"{json.dumps(record.json_fields())}\n".encode(), {"content-type": "application/json"}
+
+    async def answer_picture(self, request: Request, served: Served, content: memoryview) -> Answered:
+        """Decode a picture's file, and run it when its turn comes."""
+        if (processor := served.processor) is None:
+            raise InputError(f"it is not known how to prepare pictures for {served.name}; send it tensors")
+
+        def prepare() -> Frame:
+            frame = processor.fit(decode_picture(io.BytesIO(content)))
+            if processor.assumptions and served.name not in self._warned:
+                self._warned.add(served.name)
+                log.warning("%s: %s", served.name, processor.assumptions)
+            return frame
+
+        if served.slicing:
+            return await self._run(request, served, partial(self.service.submit_sliced, served.name, prepare))
+        # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
+        frame = await self._in_thread(served, lambda: replace(prepare(), picture=None))
+        return await self._run(request, served, partial(self.service.submit_frame, served.name, frame))
 
     async def _read_tensors(self, request: Request, served: Served, reservation: Reservation) -> InferenceRequest:
         stated = request.headers.get(_JSON_SIZE)
@@ -90,18 +106,6 @@ class InferenceHandlers:
         if json_size <= _QUICK_JSON and len(body) <= (_QUICK_JSON if strings else _QUICK_BINARY):
             return read()
         return await self._in_thread(served, read)
-
-    async def _read_picture(
-        self, request: Request, served: Served, processor: Processor, reservation: Reservation
-    ) -> tuple[str, Frame]:
-        body = await read_body(request, reservation, partial(self._check_room, served))
-
-        def prepare() -> tuple[str, Frame]:
-            name, content = uploaded_file(body, request.headers.get("content-type", ""))
-            # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
-            return name or "-", replace(processor.fit(decode_picture(io.BytesIO(content))), picture=None)
-
-        return await self._in_thread(served, prepare)
 
     def _check_room(self, served: Served) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from edge_master.errors import OptionError
@@ -10,6 +11,7 @@ from edge_master.graph.model import Model
 from edge_master.serving.service import Loaded
 from edge_master.vision.overrides import Overrides
 from edge_master.vision.processor import Processor
+from edge_master.vision.slices import Slicing
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,13 @@ def load_models(files: Iterable[Path], read_overrides: Callable[[], Overrides]) 
     for path, reason in errors.items():
         processors[path] = _without_overrides(models[path], path, reason)
     return [Loaded(path.stem, path, model, processors[path]) for path, model in models.items()]
+
+
+def with_slicing(models: list[Loaded], slicing: Slicing | None) -> list[Loaded]:
+    """Return the models, of which the detectors slice clients' pictures. Raises OptionError if there is no detector."""
+    if slicing and not any(each.is_detector for each in models):
+        raise OptionError("--slices applies to detectors, and no --model is read as one")
+    return [replace(each, slicing=slicing) if each.is_detector else each for each in models]
 
 
 def make_processor(read_overrides: Callable[[], Overrides], model: Model, path: Path) -> Processor:

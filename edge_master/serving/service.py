@@ -6,7 +6,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
@@ -17,10 +17,11 @@ from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
 from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
-from edge_master.pipeline.runner import Answered, Runner
+from edge_master.pipeline.runner import SLICED_PICTURES, Answered, Runner
 from edge_master.planning.options import Options
 from edge_master.vision.forms import LEAN, PLAIN
 from edge_master.vision.processor import Frame, Processor
+from edge_master.vision.slices import Slicing
 
 log = logging.getLogger(__name__)
 
@@ -44,16 +45,28 @@ class Loaded:
     path: Path
     model: Model
     processor: Processor | None
+    _: KW_ONLY
+    slicing: Slicing | None = None  # of clients' pictures
+
+    @property
+    def is_detector(self) -> bool:
+        return self.processor is not None and self.processor.decoder.finds_objects
 
 
 @dataclass(frozen=True)
 class Served(Loaded):
     runner: Runner
+    _slicing_now: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(SLICED_PICTURES))
 
     @property
     def session(self) -> Session:
         """The session of the model as it is, which takes and returns its own tensors."""
         return self.runner.session
+
+    def answer_sliced(self, prepare: Callable[[], Frame]) -> Answered:
+        """Decode a picture and detect in its slices. Few do so at once, as each holds all its pixels."""
+        with self._slicing_now:
+            return self.runner.answer(prepare(), self.slicing)
 
 
 class Finished(NamedTuple):
@@ -121,6 +134,12 @@ class Service:
         with self._lock:
             queue = self._with_room(name)
             return queue.put(partial(queue.served.runner.answer, frame))
+
+    def submit_sliced(self, name: str, prepare: Callable[[], Frame]) -> Future[Answered]:
+        """Do as `submit_frame` does, for a picture that is to be sliced. It is decoded only when its turn comes."""
+        with self._lock:
+            queue = self._with_room(name)
+            return queue.put(partial(queue.served.answer_sliced, prepare))
 
     def check_room(self, name: str, coming: int = 0) -> None:
         """Raises what `submit` would after `coming` more frames, so that a frame can be refused before it is read."""
@@ -209,8 +228,7 @@ class Service:
             """Models divide the memory by their weights, so that those that fit together are planned as if alone."""
             return size / max(size, sum(self._weights.values()))
 
-        lean = loaded.processor and loaded.processor.decoder.finds_objects and size <= LEAN_WEIGHT_BYTES
-        forms = PLAIN, LEAN if lean else PLAIN
+        forms = PLAIN, LEAN if loaded.is_detector and size <= LEAN_WEIGHT_BYTES else PLAIN
         runner = Runner(
             loaded.model,
             loaded.processor,
@@ -219,8 +237,9 @@ class Service:
             *forms,
             memory_fraction,
             background=self._background,
+            sliced=loaded.slicing is not None,
         )
-        served = Served(loaded.name, loaded.path, loaded.model, loaded.processor, runner)
+        served = Served(**vars(loaded), runner=runner)
         with self._lock:
             former, self._queues[served.name] = self._queues.get(served.name), _Queue(served, self._record)
         if former:

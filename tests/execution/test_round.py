@@ -245,3 +245,13 @@ def test_every_history_ends_with_no_wasted_or_forbidden_step(kind):
             pytest.fail(f"history {seed} never ends")
         helped += not round_.computed.issubset(spec.gateway_parts)
     assert 100 < helped < 1400
+
+
+def test_a_late_whole_frame_goes_to_one_more_agent_and_then_to_the_gateway():
+    spec = RoundSpec({0: (0, 1, 2)}, GRAPHS, lambda held, parts: () if held or parts else (0,), resend=True, attempts=2)
+    round_, instruction = dealt(spec, offers(0, room=Capacity.FULL) | offers(1, 2))
+    assert (round_.asked, instruction) == ({1}, Wait(1))
+    assert round_.decide(1, offers(0, 2, room=Capacity.FULL)) == Wait(math.inf)
+    assert round_.decide(1, offers(0, room=Capacity.FULL) | offers(2)) == Send(2, 0)
+    round_.on_sent(2, 0, 2)
+    assert round_.decide(2, offers(0)) == ComputeLocally(0)

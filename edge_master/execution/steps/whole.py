@@ -52,7 +52,11 @@ class WholeExecutor:
         deadlines = DeadlineEstimator(1 + 4 * step.slowest, factor=1.5, slack=0.1 + step.slowest)
         self._step_spec = StepSpec("whole frame", deadlines)
         self._round_spec = RoundSpec(
-            {0: tuple(graphs)}, {0: graph.digest}, lambda received, computed: () if received or computed else (0,)
+            {0: tuple(graphs)},
+            {0: graph.digest},
+            lambda received, computed: () if received or computed else (0,),
+            resend=True,
+            attempts=2,
         )
         self._gateway_busy = threading.Lock()
 
