@@ -149,7 +149,6 @@ def main() -> None:
     add("models", nargs="*", default=["yolov8s", "yolo11n"], help="exports or .onnx files; default yolov8s yolo11n")
     add("--throughput", action="store_true", help="compare rates under --objective throughput, and not latencies")
     add("--input", choices=SIZES, default="jpeg", help="720p or 4K JPEGs, or a 1080p H.264 video; default jpeg")
-    add("--slices", metavar="WxH|auto", help="slice the pictures on both sides, and end with a run that loses an agent")
     add("--flags", default="", help="more flags for `edge-master run`, as in --flags='--wire i16'")
     add("--runs", type=int, default=3, help="default 3")
     add("--frames", type=int, default=12, help="timed frames of a run, for each device under --throughput; default 12")

@@ -1,6 +1,7 @@
 """The record of a frame, as a JSON object and as a line of text."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 from edge_master.errors import printable
@@ -8,6 +9,11 @@ from edge_master.execution.report import FrameReport
 from edge_master.vision.tasks.base import Answer
 
 _LINE_LENGTH = 2000
+
+
+def iso_time(moment: datetime) -> str:
+    """Return a time in ISO 8601, to the millisecond and with this machine's offset from UTC."""
+    return moment.astimezone().isoformat(timespec="milliseconds")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +27,8 @@ class FrameRecord:
     seconds: float | None = None  # since its stream's first frame
     age: float | None = None  # seconds from a live frame's arrival to this record
     dropped: int = 0  # frames of its camera so far
+    time: datetime | None = None  # when a live frame arrived, or when any other picture was answered
+    size: tuple[int, int] | None = None  # width and height of the upright picture
     answer: Answer | None = None
     report: FrameReport | None = None
     error: str = ""
@@ -38,6 +46,8 @@ class FrameRecord:
             fields["seconds"] = round(self.seconds, 3)
         if self.age is not None:
             fields |= {"age_ms": round(self.age * 1e3, 3), "dropped": self.dropped}
+        if self.time and self.size:
+            fields |= {"time": iso_time(self.time), "width": self.size[0], "height": self.size[1]}
         if self.answer is None or self.report is None:
             return fields | {"error": self.error}
         fields |= self.answer.json_fields() | self.report.summary()
