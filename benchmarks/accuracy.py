@@ -14,6 +14,8 @@ _TIE = 0.01  # Detections within this fraction of the last one's score may have 
 def output_errors(got: Mapping[str, Array], want: Mapping[str, Array], classes: int | None) -> dict[str, float]:
     """Return the error of each output, or of each part of a detector's table. `classes` is None for other models."""
     tables = [name for name, array in want.items() if array.ndim == 3 and min(array.shape[1:]) > 4]
+    if any(array.ndim == 3 and array.shape[2] == 4 for array in want.values()):  # The boxes are apart from the scores.
+        tables = []
     errors = {}
     for name, expected in want.items():
         if name not in got or got[name].shape != expected.shape:

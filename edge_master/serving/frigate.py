@@ -36,6 +36,7 @@ class _PendingFrame:
     detector: Detector
     height: int
     width: int
+    first_class: int
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,8 @@ class FrigateServer:
             raise ModelError(_reason(error))
         detector = model.result()
         future = self._service.submit_frame(detector.name, detector.frame(request.pixels))
-        client.waiting = _PendingFrame(time.monotonic(), future, detector, *request.pixels.shape[:2])
+        height, width, _ = request.pixels.shape
+        client.waiting = _PendingFrame(time.monotonic(), future, detector, height, width, request.first_class)
         future.add_done_callback(self._socket.wake)
 
     def _reply_if_ready(self, client_id: ClientId, client: _Client) -> None:
@@ -159,7 +161,9 @@ class FrigateServer:
         if isinstance(waiting, _PendingFrame) and waiting.future.done():
             client.waiting = None
             found = waiting.detector.detections(waiting.future.result().answer)
-            self._socket.send(client_id, wire.detections_reply(found, waiting.height, waiting.width))
+            self._socket.send(
+                client_id, wire.detections_reply(found, waiting.height, waiting.width, waiting.first_class)
+            )
         elif isinstance(waiting, _PendingHandshake):
             if not waiting.future.done() and time.monotonic() - waiting.since < LOADING_SECONDS:
                 return

@@ -34,11 +34,14 @@ class Detector:
 
     def __init__(self, served: Served) -> None:
         if served.processor is None or not served.processor.decoder.finds_objects:
-            raise ModelError(f"{served.name} is not read as a YOLO detector; serve one, with --head if it needs that")
+            raise ModelError(f"{served.name} is not read as a detector; serve one, with --head if it needs that")
         self.name, self._model, self._processor = served.name, served.model, served.processor
-        # A white picture shows the input's type and range.
-        white, *_ = self._processor.prepare(Image.new("RGB", (64, 64), "white")).feed.values()
+        # A white picture and a black one show the input's type and range.
+        (white, *_), (black, *_) = (
+            self._processor.prepare(Image.new("RGB", (64, 64), colour)).feed.values() for colour in ("white", "black")
+        )
         self._dtype, self._unit_range, self._byte_range = white.dtype, white.max() <= 1, white.max() > 100
+        self._centred = black.min() < 0 and not self._byte_range
 
     def frame(self, pixels: Array) -> Frame:
         """Return the frame for Frigate's pixels. uint8 is prepared as any picture; Frigate has prepared floats."""
@@ -46,7 +49,9 @@ class Detector:
             return self._processor.fit(Image.fromarray(pixels))
         if self._dtype.kind != "f":
             raise InputError(f"{self.name} takes {self._dtype}; set input_dtype: int in Frigate's config")
-        if self._unit_range and pixels.max() > 2:
+        if self._centred and pixels.min() >= 0 and pixels.max() <= 1:  # Frigate cannot subtract a mean.
+            return self._processor.fit(Image.fromarray((pixels * 255).round().astype(np.uint8)))
+        if (self._unit_range and pixels.max() > 2) or (self._centred and pixels.max() > 10):
             raise InputError(f"{self.name} takes values from 0 to 1; set input_dtype: float in Frigate's config")
         # A black night is within 0 to 1 on either scale, but in whole numbers on this one.
         if self._byte_range and pixels.max() <= 1 and (pixels != pixels.round()).any():
@@ -80,7 +85,7 @@ class DetectorRegistry:
                 self._served[served.name].set_result(detector)
         if not self._served and not accept:
             raise ModelError(
-                "--frigate needs a YOLO detector: give one with --model (and --head, if it does not name its own), "
+                "--frigate needs a detector: give one with --model (and --head, if it does not name its own), "
                 "or let Frigate send its own with --frigate-accept-models"
             )
         self._uploaded: dict[str, Future[Detector]] = {}  # by the client's name for it, oldest first
@@ -100,7 +105,7 @@ class DetectorRegistry:
             if own in self._served:
                 return self._served[own]
             if own in self._given:
-                raise ModelError(f"{own} is not read as a YOLO detector; serve one, with --head if it needs that")
+                raise ModelError(f"{own} is not read as a detector; serve one, with --head if it needs that")
         self._uploaded = {key: sent for key, sent in self._uploaded.items() if not load_error(sent)}
         if name in self._uploaded:
             return self._uploaded[name]

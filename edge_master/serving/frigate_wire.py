@@ -22,7 +22,7 @@ HEADER_BYTES = 4096
 TENSOR_BYTES = 64 << 20
 
 # Frigate says "ssd" when its config names no type, and its first versions of the protocol say nothing.
-_MODEL_TYPES = ("yologeneric", "yolox", "yolonas", "ssd", None)
+_MODEL_TYPES = ("yologeneric", "yolox", "yolonas", "dfine", "rfdetr", "ssd", None)
 # Where batch and channels lie in nhwc, nchw, hwnc and hwcn; and the axes of height and width.
 _LAYOUTS = ((0, 3, 1, 2), (0, 1, 2, 3), (2, 3, 0, 1), (3, 2, 0, 1))
 
@@ -43,6 +43,7 @@ class ModelUpload:
 @dataclass(frozen=True)
 class DetectRequest:
     pixels: Array  # height, width, 3; uint8 or float32
+    first_class: int = 0  # the model's number for what Frigate calls class 0
 
 
 def parse(frames: Sequence[memoryview]) -> ModelQuery | ModelUpload | DetectRequest:
@@ -59,7 +60,8 @@ def parse(frames: Sequence[memoryview]) -> ModelQuery | ModelUpload | DetectRequ
         raise InputError(f"a tensor or a model comes in 2 frames and this request has {len(frames)}")
     if header.get("model_data"):
         return ModelUpload(_name(header), frames[1])
-    return DetectRequest(_pixels(header, frames[1]))
+    # RF-DETR has COCO's own numbers, in which a person is 1, and Frigate's label maps begin with a person.
+    return DetectRequest(_pixels(header, frames[1]), first_class=int(header.get("model_type") == "rfdetr"))
 
 
 def _name(header: Mapping[str, Any]) -> str:
@@ -72,7 +74,9 @@ def _name(header: Mapping[str, Any]) -> str:
 def _pixels(header: Mapping[str, Any], data: memoryview) -> Array:
     shape, dtype, kind = header.get("shape"), header.get("dtype"), header.get("model_type")
     if kind not in _MODEL_TYPES:
-        raise InputError(f"the model_type {kind!r:.40} is not decoded; use yolo-generic, yolox or yolonas")
+        raise InputError(
+            f"the model_type {kind!r:.40} is not decoded; use yolo-generic, yolox, yolonas, dfine or rfdetr"
+        )
     if dtype not in ("uint8", "float32"):
         raise InputError(f"a tensor's dtype must be uint8 or float32 and this one is {dtype!r:.40}")
     sides = shape if isinstance(shape, list) and all(type(side) is int and side > 0 for side in shape) else []
@@ -99,13 +103,13 @@ def upload_reply(*, loaded: bool) -> list[bytes]:
     return [json.dumps({"model_saved": loaded, "model_loaded": loaded}).encode()]
 
 
-def detections_reply(detections: Detections, height: int, width: int) -> list[bytes]:
+def detections_reply(detections: Detections, height: int, width: int, first_class: int = 0) -> list[bytes]:
     """Return the best `ROWS` boxes, as fractions of a picture of this size, padded with rows of zeros."""
     rows = []
     for found in detections.objects:
         left, top, right, bottom = np.clip(np.divide(found.box, (width, height, width, height)), 0, 1)
-        if left < right and top < bottom:
-            rows.append((found.index, found.score, top, left, bottom, right))
+        if left < right and top < bottom and found.index >= first_class:
+            rows.append((found.index - first_class, found.score, top, left, bottom, right))
         if len(rows) == ROWS:
             break
     return [np.array(rows + [(0,) * 6] * (ROWS - len(rows)), "<f4").tobytes()]

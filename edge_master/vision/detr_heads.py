@@ -11,6 +11,7 @@ import numpy as np
 from edge_master.errors import OptionError
 from edge_master.vision import box_values as values
 from edge_master.vision.companions import PICTURE_SIZE
+from edge_master.vision.conventions import LABELS_KEY
 from edge_master.vision.evidence import NotDecoded, OutputInfo, spell
 from edge_master.vision.layouts import is_dense
 from edge_master.vision.scores import Scores, stated_scores
@@ -131,7 +132,8 @@ def _stated_kind(info: OutputInfo, pair: tuple[str, str]) -> str | None:
     # Deformable attention samples a grid, and its models are trained with a sigmoid.
     if last == {"Sigmoid"} or any(node.op_type == "GridSample" for node in info.model.nodes):
         return _sigmoid_kind(info)
-    return DETR if count and columns == count + 1 and described.config is None and not kind else None
+    own_labels = LABELS_KEY in info.model.meta.custom_metadata_map
+    return DETR if own_labels and count and columns == count + 1 else None
 
 
 def _evident_kind(info: OutputInfo, classes: str) -> str | None:

@@ -31,6 +31,7 @@ from tests.support.detectors import (
     red_on_black,
     yolox_output,
 )
+from tests.support.detr_exports import red_detr
 from tests.support.disks import small_disk
 from tests.support.frigate import AXES, FrigateDetector, tensor_of
 from tests.support.serving import Server
@@ -219,7 +220,7 @@ def test_a_bad_request_names_its_cause_in_frigates_log(endpoint, caplog, monkeyp
     cases = [
         ("correct the model's width and height", request(TENSOR[..., :32])),
         ("set input_dtype: float", request(tensor_of(PICTURE, input_dtype="float_denorm"))),
-        ("'dfine' is not decoded", request(model_type="dfine")),
+        ("'newer' is not decoded", request(model_type="newer")),
         ("is not decoded", request(model_type=["\x1b[2J"])),
         ("must be uint8 or float32", request(dtype="object")),
         ("bytes are not a float32 tensor", request(shape=[1, 3, 10**9, 10**9])),
@@ -350,7 +351,7 @@ def test_unfit_models_are_refused_with_the_cause(service, open_endpoint, caplog,
         ("refers to another file", sparse.SerializeToString()),
         ("operator 'com.microsoft Conv'", foreign.SerializeToString()),
         ("operator 'Loop'", endless.SerializeToString()),
-        ("not read as a YOLO detector", classifier.SerializeToString()),
+        ("not read as a detector", classifier.SerializeToString()),
         ("not an ONNX model", b"TFL3 and so on"),
         ("not an ONNX model", b""),
         ("past the limit", bytes(100_001)),
@@ -415,7 +416,7 @@ def test_addresses(service, endpoint, tmp_path):
 
 def test_a_port_that_could_answer_nothing_is_not_opened(service):
     service.remove("red")
-    with pytest.raises(ModelError, match="needs a YOLO detector"):
+    with pytest.raises(ModelError, match="needs a detector"):
         FrigateServer(service, "127.0.0.1:0", False)
 
 
@@ -427,3 +428,16 @@ def test_a_sent_model_that_the_disk_cannot_take_is_refused_with_the_cure(open_en
             assert not detector.ready
         assert f"cannot write {disk.path}: the disk is full" in caplog.text and "TMPDIR" in caplog.text
         assert not disk.files()
+
+
+@pytest.mark.parametrize(
+    ("form", "model_type", "index"), [("deploy", "dfine", 2), ("rfdetr", "rfdetr", 1), ("detr", "rfdetr", 1)]
+)
+def test_the_detr_family_gives_its_box_with_frigates_class_numbers(form, model_type, index, open_endpoint, tmp_path):
+    with FrigateDetector(open_endpoint, saved(red_detr(form), tmp_path / "own.onnx"), model_type) as detector:
+        for dtype in ("float", "int"):
+            got = detector.detect(tensor_of(PICTURE, "nchw", dtype))
+            assert_rows(got, (index, 0.9, 8 / HEIGHT, 12 / WIDTH, 48 / HEIGHT, 60 / WIDTH))
+        assert not detector.detect(tensor_of(PICTURE, "nchw", "float_denorm")).any()
+    (line,) = detector.log
+    assert "set input_dtype: float" in line
