@@ -79,6 +79,7 @@ def _own_metadata(stated: Any) -> PartialPreprocessing:
         "mean": _values(stated["mean"]),
         "deviation": _values(stated["deviation"]),
         "channel_order": stated.get("channel_order", "rgb"),
+        "follow_orientation": stated.get("follow_orientation") is True,
     }
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -54,6 +54,11 @@ class Preprocessing:
     mean: Sequence[float] = (0.0,)  # one for all channels, or one for each in RGB order
     deviation: Sequence[float] = (1.0,)
     channel_order: str = "rgb"
+    follow_orientation: bool = False  # A tall picture gets the longer side of `size` as its height.
+
+    def for_picture(self, picture: Image.Image) -> "Preprocessing":
+        turns = self.follow_orientation and picture.height > picture.width
+        return replace(self, size=(max(self.size), min(self.size))) if turns else self
 
 
 class PartialPreprocessing(TypedDict, total=False):
@@ -66,6 +71,7 @@ class PartialPreprocessing(TypedDict, total=False):
     mean: Sequence[float]
     deviation: Sequence[float]
     channel_order: str
+    follow_orientation: bool
 
 
 YOLO_DEFAULTS: PartialPreprocessing = {
@@ -204,6 +210,8 @@ def resolve_preprocessing(
         usual = {"mean": IMAGENET_MEAN, "deviation": IMAGENET_DEVIATION}
     parts = usual | {"size": (side, side)} | known
     parts["size"] = target.size(parts["size"])
+    if "size" in given or any(target.sides):
+        parts["follow_orientation"] = False
     chosen = Preprocessing(**parts)
 
     assumed = []

@@ -124,8 +124,9 @@ class Processor:
         if self._target is None:
             raise InputError(self._why_no_pictures)
         picture = upright_rgb(picture)
-        pixels, placement = to_pixels(picture, self._target, self._preprocessing)
-        feed = {self._target.name: pixels} | self._target.beside(self._preprocessing.size)
+        preprocessing = self._preprocessing.for_picture(picture)
+        pixels, placement = to_pixels(picture, self._target, preprocessing)
+        feed = {self._target.name: pixels} | self._target.beside(preprocessing.size)
         return Frame(feed, picture, placement, pixels=True)
 
     def of_tensor(self, planes: Array) -> Frame:

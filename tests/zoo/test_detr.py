@@ -62,13 +62,25 @@ def test_the_gateway_alone_gives_pytorchs_boxes(path, model, plain):
     assert_found(alone(reader, plain, CHELSEA), [("cat", 0.99, (0, 0, 412, 300))])
 
 
-@pytest.mark.parametrize(("size", "given"), [((600, 1066), {}), ((1066, 600), {"size": (281, 499)})])
-def test_tall_and_wide_pictures_and_odd_sizes_give_the_cup_where_it_is(size, given, path, model, plain):
-    picture, corner = Image.new("RGB", size, "grey"), np.subtract(size, COFFEE.size)
-    picture.paste(COFFEE, tuple(corner))
-    answer = alone(Processor(model, path, Overrides(given)), plain, picture)
-    (cup,) = (found for found in answer.objects if found.label == "cup")
-    assert cup.box == pytest.approx(np.tile(corner, 2) + CUP[2], abs=12)
+@pytest.mark.parametrize(
+    ("crop", "given", "fed"),
+    [
+        ((150, 0, 450, 400), {}, (640, 480)),
+        ((0, 0, 600, 338), {}, (480, 640)),
+        ((150, 0, 450, 400), {"size": (499, 375)}, (499, 375)),
+    ],
+    ids=["tall", "wide", "odd size"],
+)
+def test_pictures_of_other_shapes_give_the_cup_where_it_is(crop, given, fed, path, model, plain):
+    reader, picture = Processor(model, path, Overrides(given)), COFFEE.crop(crop)
+    assert reader.fit(picture).feed["input"].shape[1:3] == fed
+    (cup,) = (found for found in alone(reader, plain, picture).objects if found.label == "cup")
+    assert list(cup.box) == pytest.approx(np.subtract(CUP[2], crop[:2] * 2).tolist(), abs=8)
+
+
+def test_a_size_that_is_given_is_not_turned(path, model):
+    reader = Processor(model, path, Overrides({"size": (96, 128)}))
+    assert reader.fit(Image.new("RGB", (10, 20))).feed["input"].shape == (1, 96, 128, 3)
 
 
 def test_a_batch_gives_what_each_picture_gives(plain):
@@ -83,3 +95,4 @@ def test_agents_give_pytorchs_boxes(plan, path, model, cluster):
     with closing(Runner(model, reader, cluster, options, LEAN)) as runner:
         result = wait_for(lambda: (each := runner.answer(reader.fit(COFFEE))).report.wins and each, 240)
     assert_found(result.answer, ON_THE_TABLE)
+    assert result.report.tiled if plan == "tiled" else result.report.coded
