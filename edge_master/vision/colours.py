@@ -60,7 +60,8 @@ def to_srgb(picture: Image.Image, profile: bytes | None = None, codes: CodePoint
     if codes and (not profile or codes.is_hdr):
         picture = _through_codes(picture, codes)
     elif profile:
-        picture = _through_profile(picture, profile)
+        # Pillow gives a TIFF's profile as text or a number if its tag has that type, and it then counts as damaged.
+        picture = _through_profile(picture, profile if isinstance(profile, bytes) else b"")
     elif picture.mode == "CMYK":
         warn_once("a CMYK picture has no colour profile, so its colours are approximate; save it as RGB")
     if picture.mode != "RGB":

@@ -6,7 +6,7 @@ import os
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 from PIL import ImageFont
 
@@ -22,7 +22,10 @@ _STYLES = ("bold", "italic", "oblique", "light", "thin", "black", "condensed", "
 
 @functools.lru_cache(64)
 def font(file: str, size: int) -> Font:
-    return ImageFont.truetype(file, size)
+    try:
+        return ImageFont.truetype(file, size)
+    except OSError:  # A distribution's Matplotlib may come without its fonts.
+        return cast(Font, ImageFont.load_default(size))
 
 
 @functools.cache

@@ -7,9 +7,10 @@ import struct
 import av
 import numpy as np
 import pytest
-from PIL import Image, ImageCms, PngImagePlugin
+from PIL import Image, ImageCms, PngImagePlugin, TiffImagePlugin
 
 from edge_master.errors import InputError
+from edge_master.vision import fonts
 from edge_master.vision.colours import CodePoints, warn_once
 from edge_master.vision.picture_tags import Tags, avif_tags, png_tags
 from edge_master.vision.pictures import decode_picture, upright_rgb
@@ -89,6 +90,19 @@ def test_other_profiles(caplog):
     srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     assert np.array_equal(seen(encoded(noise, "PNG", icc_profile=srgb)), noise)
     assert not caplog.text
+
+
+def test_a_tiffs_profile_of_the_wrong_type_is_passed_over(caplog):
+    for kind, value in ((2, "text"), (4, 5)):
+        tags = TiffImagePlugin.ImageFileDirectory_v2()
+        tags.tagtype[TiffImagePlugin.ICCPROFILE] = kind
+        tags[TiffImagePlugin.ICCPROFILE] = value
+        assert tuple(seen(encoded(flat((9, 99, 199)), "TIFF", tiffinfo=tags))[0, 0]) == (9, 99, 199)
+    assert "profile is damaged" in caplog.text
+
+
+def test_a_font_that_is_missing_gives_way_to_pillows_own(tmp_path):
+    assert fonts.font(str(tmp_path / "absent.ttf"), 20).getmask("cat").getbbox()
 
 
 def test_a_callers_picture_is_converted_once_and_not_changed():
