@@ -1,13 +1,14 @@
 """Reads class names from the common kinds of list, table and config."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from edge_master.errors import OptionError, one_line
 from edge_master.vision.label_lines import INDEX_KEYS, NAME_KEYS, labels_from_lines
 from edge_master.vision.numbering import Labels as Labels
-from edge_master.vision.numbering import by_number
+from edge_master.vision.numbering import by_number, either
 from edge_master.vision.texts import parse_literal, read_text, unique_keys
 
 MAX_MARKUP = 256 << 10  # characters of YAML or pbtxt, whose parsers are slow; ImageNet's YAML has a sixth of it
@@ -17,12 +18,14 @@ _WRAPPERS = (
     *("label2id", "class_to_idx", "class_indices"),
 )
 _COMMENTS = re.compile(r"(?:\s*+(?:#|//).*+)*+\s*+")
-_LITERAL = re.compile(r"""(?:\w++ *+= *+)?(\{|[\[(]\s*+["'\[\](){])""")  # perhaps pasted with its variable
+_JSON = re.compile(r"""\s*+(?:\{|\[\s*+["'\[\]{])""")
+_LITERAL = re.compile(r"""(?:\w++ *+= *+)?(\{|[\[(]\s*+["'\[({])""")  # perhaps pasted with its variable
 _YAML = re.compile(rf"^(?:{'|'.join(_WRAPPERS)}) *+: *+(?:[\[{{#]|\n\s*+(?:[-\[#]|\S++ *+:)|\n\s*+\w++:)", re.MULTILINE)
-_PBTXT = re.compile(r"item\s*+:?\s*+\{")
+_PBTXT = re.compile(r"item\s*+:?\s*+\{[^}]*?\b(?:id|label|name|display_name)\s*+:")
 _DARKNET = re.compile(r"^names *+= *+([^\s\[(]++)$", re.MULTILINE)
-_FENCE = re.compile(r"^```\w*+ *+(?:\n|\Z)", re.MULTILINE)  # of text pasted from Markdown
-_XML = re.compile(r"<\?xml|<!doctype|<!--|<html", re.IGNORECASE)
+_DARKNET_COUNT = re.compile(r"^classes *+= *+[0-9]++ *+$", re.MULTILINE)
+_FENCED = re.compile(r"\s*+```\w*+ *+\n(.*\n)```\s*+", re.DOTALL)  # text pasted from Markdown
+_XML = re.compile(r"<\?xml\s|<!doctype\s|(?:<!--|<html).*</\w++>\s*+\Z", re.IGNORECASE | re.DOTALL)
 _NUMBER = re.compile(r"\s*-?[0-9]{1,9}\s*")
 
 
@@ -36,7 +39,7 @@ def read_labels(path: Path) -> Labels:
     Pass the result through `numbering.settled` once the model's outputs are known.
     """
     try:
-        if not any(labels := _parsed(re.sub(r"\r\n?|[\x85\u2028\u2029]", "\n", read_text(path)), path.suffix.lower())):
+        if not any(labels := _parsed(re.sub(r"\r\n?", "\n", read_text(path)), path.suffix.lower())):
             raise ValueError("it names no class")
     except OSError as error:
         raise OptionError(f"cannot read the labels {str(path)!r}: {error.strerror}") from error
@@ -51,6 +54,10 @@ def labels_from(value: object) -> Labels:
         value = next((value[key] for key in _WRAPPERS if isinstance(value.get(key), list | tuple | dict)), value)
     if isinstance(value, list | tuple):
         pairs = [pair for item in value if (pair := _numbered(item))]
+        # Digits in quotes may be a name or another kind of id: ["n02690373", "747"], ["01440764", "tench"].
+        quoted = all(isinstance(item, list | tuple) and all(type(part) is str for part in item) for item in value)
+        if pairs and quoted and (len(pairs) < len(value) or min(pairs)[0] > 1):
+            pairs = []
         if pairs and len(pairs) < len(value):
             raise ValueError("some of its names have a number and some have none")
         return by_number(pairs) if pairs else tuple(map(_name, value))
@@ -65,26 +72,41 @@ def labels_from(value: object) -> Labels:
 
 
 def _parsed(text: str, suffix: str) -> Labels:
-    text = _FENCE.sub("", text)
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1]
     comments = _COMMENTS.match(text)
     if not (body := text[comments.end() if comments else 0 :]) and suffix in (".json", ".yaml", ".yml"):
         return ()
     if _XML.match(body):
         raise ValueError("it holds HTML or XML; if it was downloaded, fetch the raw file and not its page")
-    if _PBTXT.match(body):
-        return _from_pbtxt(text)
-    if suffix in (".yaml", ".yml") or _YAML.search(body):
-        return _from_yaml(text)
-    if darknet := _DARKNET.search(body):
-        raise ValueError(f"it is Darknet's description of a data set; give the file that it names, {darknet[1]!r}")
-    literal = _LITERAL.match(body)
-    if literal and not body.startswith(("{", "[")) and not re.search(r"""["'].*["']""", body):
-        literal = None  # "(" and ")" are names in an alphabet
-    if literal or suffix == ".json":
-        return labels_from(parse_literal(body[literal.start(1) if literal else 0 :]))
     if suffix == ".pbtxt":
-        raise ValueError('it is not a label map, whose entries are like item { id: 1 name: "person" }')
+        return _from_pbtxt(text)
+    if suffix in (".yaml", ".yml"):
+        return _from_yaml(text)
+    literal = _LITERAL.match(body)
+    value = body[literal.start(1) if literal else 0 :]
+    if suffix == ".json" or _JSON.match(text):
+        return labels_from(parse_literal(value))
+    if (darknet := _DARKNET.search(body)) and _DARKNET_COUNT.search(body):
+        raise ValueError(f"it is Darknet's description of a data set; give the file that it names, {darknet[1]!r}")
+    if literal:
+        return _or_lines(text, "Python", lambda: labels_from(parse_literal(value)))
+    if _PBTXT.match(body):
+        return _or_lines(text, "pbtxt", lambda: _from_pbtxt(text))
+    if _YAML.search(body):
+        return _or_lines(text, "YAML", lambda: _from_yaml(text))
     return labels_from_lines(text)
+
+
+def _or_lines(text: str, syntax: str, parse: Callable[[], Labels]) -> Labels:
+    """Read a file of which one line suggests a syntax. If the whole does not bear that out, it is read as lines."""
+    try:
+        if any(labels := parse()):
+            return labels
+        problem = "it names no class"
+    except ValueError as error:
+        problem = one_line(error)
+    return either(labels_from_lines(text), (), f"the labels are read as lines, since as {syntax} they fail: {problem}")
 
 
 def _is_number(value: object) -> bool:
@@ -132,7 +154,7 @@ def _from_yaml(text: str) -> Labels:
 
     class Loader(yaml.BaseLoader):
         def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-            unique_keys([(key.value, None) for key, _ in node.value if isinstance(key, yaml.ScalarNode)])
+            unique_keys([(key.value, name.value) for key, name in node.value if isinstance(key, yaml.ScalarNode)])
             return super().construct_mapping(node, deep)
 
     try:
@@ -162,6 +184,8 @@ def _from_pbtxt(text: str) -> Labels:
         text_format.Parse(text, parsed, allow_unknown_field=True)
     except (RecursionError, text_format.Error) as error:
         raise ValueError(f"it is not a label map ({one_line(error, 200)})") from error
+    if not parsed.item:
+        raise ValueError('it is not a label map, whose entries are like item { id: 1 name: "person" }')
     if not all(item.HasField("id") or item.HasField("label") for item in parsed.item):
         raise ValueError("one of its items has no id")
     return by_number((item.id or item.label, _name(item.display_name or item.name)) for item in parsed.item)

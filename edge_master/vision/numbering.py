@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Self, TypeAlias
 
 log = logging.getLogger(__name__)
@@ -17,15 +17,44 @@ _IMAGENET = 1000  # TensorFlow's models put a background class before these
 
 
 class Doubtful(tuple[str, ...]):
-    """The likeliest labels of a file that has `others` readings. `doubt` says what was assumed, and the cure."""
+    """The likeliest labels of a file that has `others` readings.
+
+    `doubt` says what was assumed, and the cure. So does `caveat`, for what no number of classes can settle.
+    """
 
     others: tuple[Labels, ...]
     doubt: str
+    caveat: str
 
-    def __new__(cls, likeliest: Labels, others: Iterable[Labels] = (), doubt: str = "") -> Self:
+    def __new__(cls, likeliest: Labels, others: Iterable[Labels] = (), doubt: str = "", caveat: str = "") -> Self:
         labels = super().__new__(cls, likeliest)
-        labels.others, labels.doubt = tuple(others), doubt
+        labels.others, labels.doubt, labels.caveat = tuple(others), doubt, caveat
         return labels
+
+
+def either(likeliest: Labels, other: Labels, doubt: str) -> Labels:
+    """Return labels that may be read in any way that one of the two may."""
+    first = _doubtful(likeliest)
+    doubts = ". Also, ".join(filter(None, (doubt, first.doubt)))
+    return Doubtful(first, [*first.others, *_readings(other)], doubts, first.caveat or _doubtful(other).caveat)
+
+
+def with_caveat(labels: Labels, caveat: str) -> Labels:
+    return Doubtful(labels, _doubtful(labels).others, _doubtful(labels).doubt, caveat)
+
+
+def renamed(labels: Labels, rename: Callable[[str], str]) -> Labels:
+    """Return the labels with each name changed, in every reading."""
+    first, *others = (tuple(map(rename, reading)) for reading in _readings(labels))
+    return Doubtful(first, others, _doubtful(labels).doubt, _doubtful(labels).caveat)
+
+
+def _doubtful(labels: Labels) -> Doubtful:
+    return labels if isinstance(labels, Doubtful) else Doubtful(labels)
+
+
+def _readings(labels: Labels) -> list[Labels]:
+    return list(dict.fromkeys([tuple(labels), *_doubtful(labels).others]))
 
 
 def by_number(pairs: Iterable[tuple[int, str]]) -> Labels:
@@ -52,7 +81,9 @@ def settled(labels: Labels, shapes: Mapping[str, Sequence[int | None]], stated: 
     `stated` is the number of the model's own labels, which counts where no shape tells. What is assumed is logged.
     """
     counts = {_classes(shape, alone=len(shapes) == 1) for shape in shapes.values()} - {0} or {stated} - {0}
-    readings = [tuple(labels), *(labels.others if isinstance(labels, Doubtful) else ())]
+    readings, doubt = _readings(labels), _doubtful(labels).doubt
+    if caveat := _doubtful(labels).caveat:
+        log.warning("%s", caveat)
     explained = any(len(reading) in counts and all(reading[:1]) for reading in readings)  # by a heading or a blank line
     # A YOLO table may be transposed, and then has a class more or fewer than it seems to.
     if (
@@ -62,9 +93,8 @@ def settled(labels: Labels, shapes: Mapping[str, Sequence[int | None]], stated: 
     ):
         counts = counts and counts | {len(labels)}
     if fitting := [reading for reading in readings if len(reading) in counts]:
-        tied = any(len(other) == len(labels) and other != fitting[0] for other in fitting)
-        if tied and fitting[0] == labels and isinstance(labels, Doubtful) and labels.doubt:
-            log.warning("%s", labels.doubt)
+        if doubt and any(len(other) == len(fitting[0]) for other in fitting[1:]):
+            log.warning("%s", doubt)
         return fitting[0]
     if len(labels) - 1 in counts and _BACKGROUND.fullmatch(labels[0]):
         log.warning("the labels are one more than the classes, so the first, %r, is left out", labels[0])
@@ -72,8 +102,8 @@ def settled(labels: Labels, shapes: Mapping[str, Sequence[int | None]], stated: 
     if len(labels) == _IMAGENET and _IMAGENET + 1 in counts:
         log.warning("there are 1000 labels for 1001 classes, so class 0 is taken for the background")
         return ("background", *labels)
-    if isinstance(labels, Doubtful) and labels.doubt:
-        log.warning("%s", labels.doubt)
+    if doubt:
+        log.warning("%s", doubt)
     return readings[0]
 
 

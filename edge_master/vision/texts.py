@@ -82,7 +82,7 @@ def unique_keys(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     """Return a table's pairs as a dict, refusing a repeated number, of which a parser would keep the last."""
     table: dict[Any, Any] = {}
     for key, value in pairs:
-        if key in table and str(key).isdecimal():
+        if table.get(key, value) != value and str(key).isdecimal():
             raise RepeatedKey(f"the number {str(key)[:20]} is given twice")
         table[key] = value
     return table

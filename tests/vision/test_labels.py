@@ -101,7 +101,7 @@ def test_names_that_only_look_numbered_or_structured(read, names):
 
 
 def test_numbered_lines_may_look_like_ranges_or_ratios(read):
-    assert read("0 - 30\n1 - 50\n2 - 70") == ("30", "50", "70")
+    assert read("0: 30\n1: 50\n2: 70") == ("30", "50", "70")
     assert read("zone 2,1\nzone 1,0") == ("zone 1", "zone 2")
 
 
@@ -131,6 +131,23 @@ def test_gaps_in_the_numbers_stay(read):
         ("label, tag\nbox, crate", (1, 300, 6), ("label, tag", "box, crate"), "heading"),
         ("name, kind\ncat, pet\ncow, stock", (1, 2), ("cat", "cow"), ""),
         ("fist\n0 fingers\n1 finger", (1, 3), ("fist", "0 fingers", "1 finger"), ""),
+        ("x=0\ny=1\nz=2", (1, 3), ("x=0", "y=1", "z=2"), "part of its name"),
+        ("a|0", (1, 300, 6), ("a|0",), "part of its name"),
+        ("1 | one", (1, 300, 6), ("1 | one",), "part of its name"),
+        ("0 - 1\n1 - 2", (1, 2), ("0 - 1", "1 - 2"), "part of its name"),
+        ("0 | a\n1 | b", (1, 2), ("a", "b"), ""),
+        ("0 a\n1 b\n1 c\n2 d", (1, 4), ("0 a", "1 b", "1 c", "2 d"), "give '1 b' a number"),
+        ("0,a\n1,b\nc\n3,d", (1, 4), ("0,a", "1,b", "c", "3,d"), "give 'c' a number"),
+        ("0 fingers,0\n1 finger,1\nfist,2\n3 fingers,3", (1, 4), ("0 fingers", "1 finger", "fist", "3 fingers"), ""),
+        ("## big\na\n// slash", (1, 3), ("## big", "a", "// slash"), ""),
+        ("## big\na\nb", (1, 2), ("a", "b"), ""),
+        ("## big\na\nb", (1, 300, 6), ("## big", "a", "b"), "start a comment with"),
+        ("// mine\n0,a\n## more\n1,b", (1, 300, 6), ("a", "b"), ""),
+        ("- minus\n- dash", (1, 2), ("- minus", "- dash"), "before each name"),
+        ("#ff0000 red\n#00ff00 green", (1, 2), ("#ff0000 red", "#00ff00 green"), "before each name"),
+        ("sep=\nitem {", (1, 2), ("sep=", "item {"), ""),
+        ("item {\n}", (1, 2), ("item {", "}"), ""),
+        ("CLASSES = ['a',\n'b'", (1, 300, 6), ("CLASSES = ['a'", "b"), "as Python they fail"),
         ("???\na\nb", (1, 2), ("a", "b"), "left out"),
         ("a\n" * 1000, (1, 1001), ("background", *"a" * 1000), "background"),
     ],
@@ -159,6 +176,8 @@ def test_a_models_answers_have_the_settled_names(tmp_path, caplog, text, third, 
 def test_names_that_look_like_other_values_stay_names(read):
     assert read("names: [no, on, null, 007, 1.10]", "data.yaml") == ("no", "on", "null", "007", "1.10")
     assert read("names: {0: 1, 1: 0}", "data.yml") == ("1", "0")
+    assert read('[["n02690373", "747"], ["n01440764", "tench"]]') == ("747", "tench")
+    assert read('{"0": "a", "0": "a"}') == read("classes:\n0: a\n1: b")[:1] == ("a",)
     assert read('{"1": 0, "10": 1, "2": 2}') == ("1", "10", "2")
 
 
@@ -195,8 +214,6 @@ def test_a_legacy_code_page_is_guessed_and_the_guess_is_shown(read, caplog, enco
         ("a.json", '{"9999999": "a"}', "limit"),
         ("a.json", '{"0": "a", "0": "b"}', "0 is given twice"),
         ("a.json", '{"a": 0, "b": 0}', "0 is given twice"),
-        ("a.txt", "0 a\n1 b\n1 c\n2 d", "1 is given twice"),
-        ("a.txt", "0 a\n1 b\nc\n3 d", "'c' is not"),
         ("a.csv", "id,name\n0,a\n1,b\n,c", "no class number"),
         ("a.csv", "name,id\na,0\nb,c,1\nd,2", "more cells"),
         ("a.yaml", "nc: 3\nnames: [a, b]", "nc is 3"),
@@ -217,9 +234,13 @@ def test_an_unusable_file_names_its_fault(read, name, content, cause):
 
 
 def test_size_limits_and_a_missing_file(read, tmp_path, monkeypatch):
-    for content in ("names:\n" + "- a\n" * labels.MAX_MARKUP, "a\n" * (label_lines.MAX_LINES + 1), "a" * 60_000):
+    for name, content in (
+        ("a.yaml", "names:\n" + "- a\n" * labels.MAX_MARKUP),
+        ("a.txt", "a\n" * (label_lines.MAX_LINES + 1)),
+        ("a.txt", "a" * 60_000),
+    ):
         with pytest.raises(OptionError, match=r"(longer|more) than"):
-            read(content)
+            read(content, name)
     monkeypatch.setattr(texts, "MAX_LITERAL", 10)
     with pytest.raises(OptionError, match="not JSON"):
         read(FORMS["python"])
