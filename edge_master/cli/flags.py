@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from edge_agent.runtime_version import require_runtime
-from edge_master.cli.idle_flags import warn_idle, warn_of_plan, warn_of_uncoded
+from edge_master.cli.idle_flags import NAME_AGENTS, given, listed, warn_idle, warn_of_plan, warn_of_uncoded
 from edge_master.cli.logs import show_debug_log
 from edge_master.errors import FcdccError, OptionError
 from edge_master.progress import doing
@@ -62,14 +62,19 @@ class ClusterFlags:
     reply: Annotated[str | None, Option(metavar="HOST:PORT", help="Where the gateway takes replies.")] = None
     insecure: Annotated[bool, Option("--insecure", help="Allow agents beyond loopback without keys.")] = False
 
+    @property
+    def absent(self) -> bool:
+        """Whether the flags name no agents at all."""
+        return self.cluster is None and not self.agent and self.sim is None
+
     def roster(self, *, optional: bool = False) -> "Roster | None":
         """Return the real agents, or None for a simulation. If `optional`, giving no cluster gives an empty roster."""
         from edge_master.cluster.cluster_file import read_cluster
         from edge_master.cluster.roster import Roster, make_roster
 
-        given = [self.cluster is not None, bool(self.agent), self.sim is not None]
-        if sum(given) > 1 or not (optional or any(given)):
-            raise OptionError("give one of --cluster FILE, --agent HOST:PORT or --sim N")
+        ways = [self.cluster is not None, bool(self.agent), self.sim is not None]
+        if sum(ways) > 1 or (self.absent and not optional):
+            raise OptionError(f"give one of {NAME_AGENTS}")
         if self.sim is not None:
             return None
         if self.fault or self.device is not None or self.link is not None:
@@ -123,9 +128,18 @@ class PlanFlags:
     verify: Annotated[bool, Option("--verify", help="Check every result, and set aside an agent that errs.")] = False
 
     def options(self, cluster: ClusterFlags) -> "Options":
+        """Check the flags. With no cluster the plan is `local`, unless a flag asks for something that agents do."""
         from edge_master.planning.options import make_options
 
-        return make_options(cluster.size(optional=self.plan == "local"), **vars(self))
+        agents, flags = cluster.size(optional=True), self
+        if cluster.absent and self.plan != "local":
+            asked = {f"plan {self.plan}": self.plan in ("tiled", "coded", "every-conv")}
+            asked |= given(self, "tolerate", "code", "split", "wire", "verify") | given(cluster, "reply", "insecure")
+            if names := listed(asked):
+                raise OptionError(f"{names} cannot work without agents; give one of {NAME_AGENTS}")
+            if self.plan == "auto":
+                flags = replace(self, plan="local")
+        return make_options(agents, **vars(flags))
 
 
 @dataclass(frozen=True)
@@ -169,7 +183,7 @@ def make_dry_run(
     from edge_master.graph.load import load_model
     from edge_master.planning.plan import CodedStep
 
-    options, agents = flags.options(cluster), cluster.size(optional=True)
+    agents, options = cluster.size(optional=flags.plan == "local"), flags.options(cluster)
     model = load_model(model_file(name))
     shapes = input_shapes(model, shape)
     warn_of_plan(cluster, flags, runs=False)

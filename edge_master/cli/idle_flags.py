@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+NAME_AGENTS = "--cluster FILE, --agent HOST:PORT or --sim N"
 _OF_CODES = ("code", "split")
 
 
@@ -21,12 +22,16 @@ def given(flags: object, *names: str) -> dict[str, bool]:
     return {name: getattr(flags, name) != getattr(type(flags), name) and getattr(flags, name) != [] for name in names}
 
 
+def listed(flags: Mapping[str, object]) -> str:
+    """Return those of the flags that were given, as a phrase."""
+    names = [f"--{name.replace('_', '-')}" for name, is_given in flags.items() if is_given]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
+
+
 def warn_idle(flags: Mapping[str, object], cause: str) -> None:
     """Name those of the flags that were given, if any were."""
-    names = [f"--{name.replace('_', '-')}" for name, is_given in flags.items() if is_given]
-    if names:
-        listed = f"{', '.join(names[:-1])} and {names[-1]} have" if len(names) > 1 else f"{names[0]} has"
-        log.warning("%s no effect: %s", listed, cause)
+    if count := sum(map(bool, flags.values())):
+        log.warning("%s %s no effect: %s", listed(flags), "have" if count > 1 else "has", cause)
 
 
 def warn_of_plan(cluster: "ClusterFlags", flags: "PlanFlags", *, runs: bool) -> None:
@@ -37,6 +42,8 @@ def warn_of_plan(cluster: "ClusterFlags", flags: "PlanFlags", *, runs: bool) -> 
         agents = given(cluster, "cluster", "agent") | {"sim": cluster.sim is not None and cluster.device is None}
         emulation = given(cluster, "link") if runs else given(cluster, "device", "link")
         warn_idle(agents | idle | emulation, "--plan local gives the agents no work")
+    elif cluster.absent:
+        log.info("running on this machine alone; to add agents, see edge-master provision --help")
     else:
         if flags.plan == "tiled":
             warn_idle(given(flags, *_OF_CODES), "--plan tiled codes no layer; use --plan coded or every-conv")

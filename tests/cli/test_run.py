@@ -95,7 +95,7 @@ def test_seeded_weights_are_owned_up_to_on_stderr(folder):
         ("run absent.png --model net.onnx --sim 2", "'absent.png' does not exist"),
         ("run 0.npy --model absent.onnx --sim 2", "'absent.onnx' does not exist"),
         ("run 0.npy --model coffee.png --sim 2", "ONNX"),
-        ("run 0.npy --model net.onnx", "give one of"),
+        ("run 0.npy --model net.onnx --plan coded", "give one of"),
         ("run 0.npy --model net.onnx --sim 2 --agent 127.0.0.1:1", "give one of"),
         ("run 0.npy --model net.onnx --sim 0", "from 1 to"),
         ("run 0.npy --model net.onnx --sim 2 --tolerate 2", "from 0 to 1"),
