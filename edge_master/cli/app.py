@@ -8,12 +8,19 @@ import typer
 from edge_master import __version__
 from edge_master.cli import bench, bundle, discover, experiment, export, keys, plan, provision, run, serve, status
 from edge_master.cli.flags import VerboseFlag, spread
+from edge_master.cli.help import Command, Group
 from edge_master.cli.logs import log_to_stderr, show_debug_log
 from edge_master.cli.signals import Signals, discard_stdout
 from edge_master.cli.stdout import prepare_stdout
 from edge_master.errors import FcdccError
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    cls=Group,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for command in (
     run.run,
     serve.serve,
@@ -27,7 +34,8 @@ for command in (
     keys.keys,
     bundle.bundle,
 ):
-    app.command()(spread(command, computes=command not in (status.status, discover.discover, keys.keys, bundle.bundle)))
+    computes = command not in (status.status, discover.discover, keys.keys, bundle.bundle)
+    app.command(cls=Command)(spread(command, computes=computes))
 
 
 def _show_version(asked: bool) -> None:

@@ -29,7 +29,12 @@ log = logging.getLogger(__name__)
 
 ModelFlag = Annotated[
     str,
-    Option("--model", metavar="MODEL", help="An .onnx file, or detr, resnet18, resnet50, lenet5, alexnet or vgg16."),
+    Option(
+        "--model",
+        metavar="MODEL",
+        help="An .onnx file, or a name. detr finds objects, and resnet18 and resnet50 classify. lenet5, alexnet and "
+        "vgg16 have random weights, for timing.",
+    ),
 ]
 VerboseFlag = Annotated[bool, Option("--verbose", help="Log every round, agent state and change of plan.")]
 ShapeFlag = Annotated[

@@ -1,6 +1,9 @@
 """edge-master plan"""
 
 import json
+import shutil
+import sys
+import textwrap
 from typing import Annotated, Any
 
 import typer
@@ -8,6 +11,7 @@ import typer
 from edge_master.cli.flags import ClusterFlags, MemoryFlags, ModelFlag, PlanFlags, ShapeFlag, make_dry_run
 from edge_master.cli.logs import start_progress
 from edge_master.cli.tables import print_table
+from edge_master.errors import printable
 
 
 def plan(
@@ -35,16 +39,40 @@ def plan(
         print(json.dumps({"model": made.model.name, "figures": made.label, **times, "steps": steps, "advice": lines}))
         return
     numbers = ["ms", "sent kB", "received kB"] if made.costs else []
-    rows = ([step["step"], step["kind"], step["name"], step["split"], *_figures(step), step["why"]] for step in steps)
-    print_table(["step", "kind", "layers", "split", *numbers, "why"], rows, numbers=["step", *numbers])
+    if sys.stdout.isatty():
+        _print_paragraphs(steps)
+    else:
+        rows = (
+            [each[key] for key in ("step", "kind", "name", "split")] + [*_figures(each), each["why"]] for each in steps
+        )
+        print_table(["step", "kind", "layers", "split", *numbers, "why"], rows, numbers=["step", *numbers])
     if made.costs and seconds and alone:
         link, answered = made.costs.link, len(made.costs.agents)
         gain = f"{alone / seconds:.2f}× the gateway alone ({alone * 1e3:.1f} ms)"
         speed = f", {link.up * 8 / 1e6:.0f} Mbit/s, {link.round_trip * 1e3:.1f} ms a round trip" if answered else ""
-        print(f"\nPredicted: {seconds * 1e3:.1f} ms a frame, {gain}.")
-        print(f"The cluster ({made.label}): {answered} of {made.agents} agents{speed}.")
+        print()
+        _print_wrapped(f"Predicted: {seconds * 1e3:.1f} ms a frame, {gain}.")
+        _print_wrapped(f"The cluster ({made.label}): {answered} of {made.agents} agents{speed}.")
     for line in lines:
-        print(line)
+        _print_wrapped(line)
+
+
+def _print_paragraphs(steps: list[dict[str, Any]]) -> None:
+    """Give each step a few short lines, as a terminal is too narrow for its row."""
+    for step in steps:
+        head = f"{step['step']:>{len(str(len(steps) - 1))}}  "
+        indent = " " * (len(head) + 2)
+        _print_wrapped(printable(f"{step['kind']}: {step['name']}"), head, indent)
+        figures = "{} ms, {} kB sent, {} kB received".format(*_figures(step)) if _figures(step) else ""
+        for line in filter(None, ("; ".join(filter(None, (step["split"], figures))), step["why"])):
+            _print_wrapped(printable(line), indent, indent)
+
+
+def _print_wrapped(text: str, first: str = "", rest: str = "") -> None:
+    if sys.stdout.isatty():
+        width = max(shutil.get_terminal_size().columns, 20)
+        text = textwrap.fill(text, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+    print(text)
 
 
 def _figures(step: dict[str, Any]) -> list[str]:

@@ -51,7 +51,10 @@ def run(
     max_frames: Annotated[int | None, typer.Option(metavar="N", help="End after N frames in all.")] = None,
     max_fps: Annotated[float | None, typer.Option(metavar="F", help="Run at most F frames a second in all.")] = None,
 ) -> None:
-    """Run a model on frames."""
+    """Run a model on pictures, videos or cameras, and print its answers.
+
+    With no agents, it runs on this machine alone.
+    """
     progress = start_progress()
     from edge_master.cli.live_view import live_view
     from edge_master.cli.output import print_record, wait_for_stdout
@@ -98,14 +101,15 @@ def run(
         if whole_frames_would_pay and len(sources.cameras) >= runner.session.devices:
             log.warning(_MANY_CAMERAS, len(sources.cameras), runner.session.devices)
         emulated = cluster.label if cluster.emulated else None
-        stats = RunStats(multiplexer.cameras, emulated=bool(emulated))
+        stats = RunStats(multiplexer.cameras, emulated=bool(emulated), slowdown=cluster.fleet.clock.slowdown)
         recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
         work = stack.enter_context(supervised(Notifier(), lambda: cluster.fleet.broken))
         doing("at the first frame")
         if sources.cameras:
             progress.set()
+        shown = sources.has_stream and sys.stderr.isatty()
         try:
-            with live_view(stats, cluster.fleet) if sources.has_stream and sys.stderr.isatty() else ExitStack():
+            with live_view(stats, cluster.fleet, sources, max_frames) if shown else ExitStack():
                 for result in Pipeline(multiplexer, processor, runner, work, slicing):
                     progress.set()
                     with work.busy():
@@ -118,6 +122,7 @@ def run(
         finally:
             signals.defer_from_now()
         notes = cluster.caveats() if options.plan != "local" else []
-        for line in notes + (stats.summary() if sources.has_stream or signals.received else []):
+        agents = cluster.fleet.snapshot() if options.plan != "local" else []
+        for line in notes + (stats.summary(agents) if sources.has_stream or signals.received else []):
             log.warning("%s", line)
     raise typer.Exit(128 + signals.received if signals.received else int(stats.failed > 0))

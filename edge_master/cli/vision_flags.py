@@ -41,8 +41,9 @@ class VisionFlags:
     head: Annotated[
         str | None,
         Option(
-            metavar="detr|rtdetr|rfdetr|yolov5|yolov8|end2end|yolox|xyxy|xywh|softmax|sigmoid|probabilities|raw",
-            help="The kind of output, where the model does not show it.",
+            metavar="KIND",
+            help="The kind of output, where the model does not show it: "
+            "detr, rtdetr, rfdetr, yolov5, yolov8, end2end, yolox, xyxy, xywh, softmax, sigmoid, probabilities or raw.",
         ),
     ] = None
     min_score: Annotated[

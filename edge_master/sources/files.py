@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import sys
+import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -87,6 +88,20 @@ def file_captures(files: Sequence[InputFile]) -> Iterator[Capture]:
             yield from video_file_captures(file.name, Path(file.name))
         else:
             yield Capture(file.name, Path(file.name))
+
+
+def count_frames(files: Sequence[InputFile], stop: threading.Event) -> int | None:
+    """Return about how many frames the files hold, or None if a video does not state its length or `stop` is set."""
+    from edge_master.sources.video import stated_frames
+
+    total = 0
+    for file in files:
+        if stop.is_set() or file.name == STDIN:
+            return None
+        if not (count := stated_frames(Path(file.name)) if file.is_stream else 1):
+            return None
+        total += count
+    return total
 
 
 def _readable_files(given: str, names: Sequence[str], problem: str, *, listed: bool) -> list[InputFile]:

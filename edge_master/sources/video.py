@@ -95,6 +95,16 @@ def video_file_captures(name: str, path: Path) -> Iterator[Capture]:
         yield Capture(name, InputError(f"cannot read {name!r}: {error}"))
 
 
+def stated_frames(path: Path) -> int:
+    """Return how many frames a video file says it has, or 0 if it does not say. One that cannot be read gives one."""
+    try:
+        with opened(f"file:{path}", {}) as (container, stream):
+            rate = stream.average_rate or stream.guessed_rate or 0
+            return stream.frames or round(_stated_seconds(container, stream) * rate)
+    except InputError:
+        return 1
+
+
 def url_captures(name: str, url: str, stop: threading.Event) -> Captures:
     """Yield the frames of one connection to a live stream, or every frame of a recording."""
     # Without the pattern's type, FFmpeg takes an escape such as %40d in a picture's URL for a frame number.

@@ -216,7 +216,7 @@ def test_the_live_view_on_a_terminal(folder, redirected):
             wait_for(lambda: text() and gateway.poll() == 130)
     assert re.search(r"\d+ dropped \| [\d.]+ frames/s \| latency \d+ ms \| age \d+ ms", text())
     assert re.search(r"admin:\*\*\*@\S+/\[bold\]x +live +\d+", text())
-    assert "summary: " in text()
+    assert re.search(r"summary: .*agent 127.0.0.1:\d+: \d+ wins[^\n]*; lost", text(), re.DOTALL)
     assert r"[red]cat\x1b]0;title" in ((folder / "lines").read_text() if redirected else text())
     assert ("on agents" in text()) != redirected
     assert b"\x1b]" not in shown

@@ -46,4 +46,4 @@ def test_registering_a_decoder_is_enough_to_add_a_kind_of_answer(monkeypatch, ca
 
 def test_the_help_lists_every_registered_head():
     _, option = get_args(get_type_hints(VisionFlags, include_extras=True)["head"])
-    assert option.metavar == "|".join(tasks.HEADS)
+    assert option.help.endswith(f": {', '.join(tasks.HEADS[:-1])} or {tasks.HEADS[-1]}.")
