@@ -28,7 +28,7 @@ SLOW := coding/test_layers.py graph/test_lowering.py graph/test_whole_models.py
 # `make oldest` adds tests that reach every other dependency. They import no more of the `dev` extra than OLDEST_TOOLS.
 OLDEST := $(QUICK) test_runtime_version.py agent/test_bands.py cli/test_help.py deploy/test_discovery.py \
 	experiments/test_bench.py serving/test_http_limits.py serving/test_serve_command.py sources/test_live.py \
-	zoo/test_hub.py zoo/test_named.py \
+	zoo/test_hub.py zoo/test_named.py cameras/test_mqtt.py::test_a_password_and_a_private_authority_work_and_stay_secret \
 	cli/test_streams.py::test_the_live_view_on_a_terminal \
 	cli/test_streams.py::test_however_a_stream_ends_its_files_are_whole_and_hold_no_password \
 	execution/test_strips.py::test_healthy_strips_hold_the_contract_and_report_no_straggler
