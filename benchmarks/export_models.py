@@ -25,6 +25,7 @@ TOOLS = (
     "onnxslim==0.1.98",
     "ncnn==1.0.20261020",
     "pnnx==20260526",  # Ultralytics asks for this release.
+    "pycocotools==2.0.11",
 )
 # Each detector's .yaml file in Ultralytics. The released yolov5su.pt is built from yolov5s.yaml.
 DETECTORS = {
@@ -42,6 +43,21 @@ FILES = (
     *(f"{name}-int8.onnx" for name in ("yolov8s", "yolo11n", "resnet50")),  # by examples/quantise.py
     *(f"{name}.ncnn" for name in ("yolov8s", "yolo11n", "resnet50", "vgg16")),
 )
+# For `benchmarks.agreement`, with the arguments of seeded_yolo.py. It makes them when it needs them.
+TASK_FILES = {
+    "yolo11n-seg-small.onnx": "yolo11n-seg onnx",
+    "yolo11n-seg-nms.onnx": "yolo11n-seg nms",
+    "yolo26n-seg-end2end.onnx": "yolo26n-seg end2end",
+    "yolov8n-seg-half.onnx": "yolov8n-seg half",
+    "yolo11n-pose-small.onnx": "yolo11n-pose onnx --classes 1",
+    "yolo11n-pose-nms.onnx": "yolo11n-pose nms --classes 1",
+    "yolo26n-pose-end2end.onnx": "yolo26n-pose end2end --classes 1",
+    "yolov8n-pose-dynamic.onnx": "yolov8n-pose dynamic --classes 3 --keypoints 6 2",
+    "yolo11n-obb-small.onnx": "yolo11n-obb onnx --classes 15",
+    "yolo11n-obb-nms.onnx": "yolo11n-obb nms --classes 15",
+    "yolo26n-obb-end2end.onnx": "yolo26n-obb end2end --classes 15",
+}
+TASK_SIZE = 256
 
 
 def exports_dir() -> Path:
@@ -72,7 +88,7 @@ def run_tool(tool: str, *arguments: str | Path, cwd: Path) -> None:
 
 
 def export(file: str, scratch: Path) -> Path:
-    """Make one of FILES somewhere in the folder `scratch`, and return its path."""
+    """Make one of FILES or TASK_FILES somewhere in the folder `scratch`, and return its path."""
     stem, _, form = file.partition(".")
     if stem.endswith("-int8"):
         name, root = stem.removesuffix("-int8"), Path(__file__).absolute().parents[1]
@@ -81,9 +97,12 @@ def export(file: str, scratch: Path) -> Path:
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         return scratch / file
     install_tools()
+    script = Path(__file__).absolute().with_name("seeded_yolo.py")
+    if file in TASK_FILES:
+        run_tool("python", "-P", script, *TASK_FILES[file].split(), f"--size={TASK_SIZE}", "--busy", cwd=scratch)
+        return next(scratch.glob("*.onnx"))
     name = stem.removesuffix("-dynamic").removesuffix("-end2end").removesuffix("-ultralytics8")
     if name in DETECTORS:
-        script = Path(__file__).absolute().with_name("seeded_yolo.py")
         run_tool("python", "-P", script, DETECTORS[name], stem[len(name) + 1 :] or form, cwd=scratch)
         (made,) = sorted(scratch.glob("*_ncnn_model" if form == "ncnn" else "*.onnx"))[
             -1:
@@ -100,6 +119,7 @@ def export(file: str, scratch: Path) -> Path:
 
 def made_once(file: str) -> Path:
     if not (path := exports_dir() / file).exists():
+        exports_dir().mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=exports_dir()) as scratch:
             export(file, Path(scratch)).rename(path)
     return path
@@ -111,7 +131,6 @@ def main() -> None:
     files = parser.parse_args().files or FILES
     if unknown := [file for file in files if file not in FILES]:
         parser.error(f"cannot make {unknown[0]}; the files are {', '.join(FILES)}")
-    exports_dir().mkdir(parents=True, exist_ok=True)
     for file in files:
         print(made_once(file), flush=True)
 

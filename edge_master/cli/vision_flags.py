@@ -42,7 +42,7 @@ class VisionFlags:
         str | None,
         Option(
             metavar="KIND",
-            help="The kind of output, where the model does not show it: "
+            help="The kind of output, where the model does not show it: segment, pose, obb, "
             "detr, rtdetr, rfdetr, yolov5, yolov8, end2end, yolox, xyxy, xywh, softmax, sigmoid, probabilities or raw.",
         ),
     ] = None

@@ -19,6 +19,7 @@ from edge_master.vision.layouts import (
     find_tables,
     flat_head,
     head_apart,
+    is_any_grid,
     is_dense,
     is_wide,
     looks_like_a_head,
@@ -27,7 +28,8 @@ from edge_master.vision.layouts import (
 from edge_master.vision.yolo import WITH_OBJECTNESS, YOLO_HEADS, Head
 
 RAW = "raw"
-_MASK_PROTOTYPES = 32
+MASK_PROTOTYPES = 32
+_TASKS = ("segment", "pose", "obb")  # task_heads.py finds their heads.
 _BY_SHAPE = ("yolov5", "yolov8", "end2end")  # The other kinds have the shapes of these.
 _EXPORTERS_HEADS = {"yolov5": ("yolov5",), "ultralytics": ("yolov8", "end2end")}
 _EXPORT_DECODED = "export the model with its decoding, as YOLOv7's --grid does"
@@ -45,21 +47,52 @@ def find_head(info: OutputInfo) -> Head | None:
         return _final_boxes(head, info)
     if (head := head_apart(info)) and (named in ("xyxy", "xywh") or (not named and is_dense(info, head.candidates))):
         return _boxes_apart(head, info)
+    if not named and (tasks := _tasks_of_final_boxes(info)):
+        raise NotDecoded(_request(info, *tasks))
     if head := _choose(info):
-        return _final_boxes(head, info) if head.kind == "end2end" else _dense_boxes(head, info)
+        return completed(head, info)
     if reason := _why_not_joined(info):
         raise NotDecoded(reason)
     return None
 
 
+def completed(head: Head, info: OutputInfo) -> Head:
+    """Return a head of a known kind with the way in which its boxes are written. Raises as `find_head` does."""
+    return _final_boxes(head, info) if head.kind == "end2end" else _dense_boxes(head, info)
+
+
+def has_prototypes(info: OutputInfo) -> bool:
+    """Return whether one of the outputs has the shape of the maps from which masks are made."""
+    return any(len(shape) == 4 and MASK_PROTOTYPES in shape[1::2] for shape in info.shapes.values())
+
+
+def turns_boxes(head: Head, info: OutputInfo) -> bool:
+    """Return whether the graph computes its boxes from an angle."""
+    return {"Sin", "Cos"} <= info.endings[head.output].tail and is_any_grid(info, head.candidates)
+
+
 def _why_no_plain_boxes(info: OutputInfo) -> str | None:
     """Return the reason if this is a variant of a detector whose outputs would be misread as plain boxes."""
-    if (task := info.description.task) not in (None, "detect", "classify"):
+    if (task := info.description.task) in _TASKS:
+        return f"the model's task is {task}, which is not decoded as plain boxes"
+    if task not in (None, "detect", "classify"):
         return f"the model's task is {printable(task or '', 40)}, which is not decoded"
-    masks = any(len(shape) == 4 and shape[1] == _MASK_PROTOTYPES for shape in info.shapes.values())
-    if masks and any(map(looks_like_a_head, info.shapes.values())):
-        return "the model gives segmentation masks, which are not decoded"
+    masks = any(len(shape) == 4 and shape[1] == MASK_PROTOTYPES for shape in info.shapes.values())
+    tables = [shape for shape in info.shapes.values() if len(shape) == 3]
+    if masks and any(looks_like_a_head(shape) or is_any_grid(info, shape[2]) for shape in tables):
+        return "the model seems to give segmentation masks, which are not decoded without --head segment"
     return None
+
+
+def _tasks_of_final_boxes(info: OutputInfo) -> list[str]:
+    """Return the tasks that a table of final boxes could be for, if further values follow its class numbers."""
+    for name, shape in info.shapes.items():
+        width = (shape[2] or 0) if len(shape) == 3 and shape[1] and not is_dense(info, shape[1]) else 0
+        if width > 6 and info.endings[name].selects and info.trial:
+            classes = np.asarray(info.trial[name])[..., 5]
+            if (classes == classes.round()).all():
+                return ["segment"] if has_prototypes(info) else ["obb"] if width == 7 else ["pose"]
+    return []
 
 
 def _why_not_joined(info: OutputInfo) -> str | None:
@@ -111,10 +144,13 @@ def _choose(info: OutputInfo) -> Head | None:
     if counts and not fitting:
         raise refusal(
             f"the model's output of {found} is no known head{classes}; check the labels, or name the head with "
-            f"--head {'|'.join((*YOLO_HEADS, RAW))}"
+            f"--head {'|'.join((*YOLO_HEADS, *_TASKS, RAW))}"
         )
     choices = [head.kind for head in fitting or possible]
     choices += ["yolox" for head in fitting or possible if _could_be_yolox(head, info)]
+    # Keypoints and angles have the shape of further classes.
+    if "yolov8" in choices and not described.family and len(tables) == 1 and is_wide(tables[0].shape):
+        choices += ["pose", "obb"]
     raise refusal(_request(info, *choices))
 
 
@@ -185,6 +221,8 @@ def _boxes_apart(head: Head, info: OutputInfo) -> Head:
 def _dense_boxes(head: Head, info: OutputInfo) -> Head:
     """Complete a head that has every candidate: offsets or decoded boxes, and centres or corners."""
     named, boxes = info.overrides.head, _trial(head, info)[:, :4]
+    if turns_boxes(head, info) and not head.rotated:
+        raise OptionError(f"the model's boxes have angles, so it is no {named or head.kind} head; give --head obb")
     if head.kind in ("xyxy", "xywh") or _is_vouched(head, info):
         return replace(head, vouched=_is_vouched(head, info))
     if head.kind == "yolox":

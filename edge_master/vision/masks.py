@@ -25,9 +25,32 @@ class Mask:
         height, width = bitmap.shape
         return cls(picture, origin, (width, height), np.packbits(bitmap.T, axis=1).tobytes())
 
+    @classmethod
+    def of_edges(
+        cls, columns: Array, rows: Array, origin: tuple[int, int], size: tuple[int, int], picture: tuple[int, int]
+    ) -> Self:
+        """Return the mask that changes, going down its columns, at each of these pixels, which count from its origin.
+
+        Each column must have an even number of changes, so a row may be as large as the height.
+        """
+        length = size[1] // 8 + 2
+        changes, places = np.zeros(size[0] * length, np.uint8), columns * length + rows // 8
+        # A change flips the rest of its own byte, and the whole of each later one.
+        rests = (0xFF >> rows % 8).astype(np.uint8)
+        np.bitwise_xor.at(changes, places, rests)
+        np.bitwise_xor.at(changes, places + 1, ~rests)
+        packed = np.bitwise_xor.accumulate(changes).reshape(size[0], length)
+        return cls(picture, origin, size, packed[:, : -(-size[1] // 8)].tobytes())
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._packed().any()
+
     def bitmap(self) -> Array:
         """Return booleans of shape (height, width)."""
-        return self._columns(self.size[1]).T
+        if not self.bits:
+            return np.zeros(self.size[::-1], bool)
+        return np.unpackbits(self._packed(), axis=1, count=self.size[1]).view(bool).T
 
     def moved(self, left: int, top: int, picture: tuple[int, int]) -> Self:
         """Return the mask within a larger picture, of which its own is a crop."""
@@ -47,21 +70,22 @@ class Mask:
         """Return the mask as pycocotools' `mask.encode` does, but with a string for its bytes."""
         return {"size": [self.picture[1], self.picture[0]], "counts": _compressed(self._runs())}
 
-    def _columns(self, length: int) -> Array:
-        """Return booleans of shape (width, length), which are false beyond the bitmap's height."""
-        if not self.bits:
-            return np.zeros((self.size[0], length), bool)
-        packed = np.frombuffer(self.bits, np.uint8).reshape(self.size[0], -1)
-        return np.unpackbits(packed, axis=1, count=length).view(bool)
+    def _packed(self) -> Array:
+        return np.frombuffer(self.bits, np.uint8).reshape(self.size[0], -(-self.size[1] // 8))
 
     def _runs(self) -> Array:
         """Return the lengths of the runs of background and of object by turns, down each column of the picture."""
-        (width, height), (left, top), length = self.picture, self.origin, self.size[1] + 1
-        pixels = self._columns(length).ravel()
-        columns, rows = np.divmod(np.flatnonzero(np.diff(pixels, prepend=False)), length)
+        (width, height), (left, top) = self.picture, self.origin
+        packed = np.hstack([self._packed(), np.zeros((self.size[0], 1), np.uint8)])
+        # Each bit is compared with the one before it, and only the few bytes in which they differ are unpacked.
+        changes = (packed ^ packed >> 1 ^ np.roll(packed, 1) << 7).ravel()
+        changing = np.flatnonzero(changes != 0)
+        bits = np.flatnonzero(np.unpackbits(changes[changing]).view(bool))
+        columns, rows = np.divmod(changing[bits // 8] * 8 + bits % 8, packed.shape[1] * 8)
         # A run that ends at the foot of one column and begins at the head of the next is one run.
         edges, times = np.unique((left + columns) * height + top + rows, return_counts=True)
-        return np.diff(edges[(times == 1) & (edges < width * height)], prepend=0, append=width * height)
+        edges = edges[(times == 1) & (edges < width * height)]
+        return np.asarray(np.diff(edges, prepend=0, append=width * height))
 
 
 def _compressed(runs: Array) -> str:

@@ -25,7 +25,7 @@ def enclosing(first: Array, second: Array) -> Array:
     low, high = turned[best].min(axis=0), turned[best].max(axis=0)
     corners = ((low + high) / 2 + _CORNERS * (high - low)) @ axes[best]
     start = ((corners - corners.mean(axis=0)) @ (first[0] - first.mean(axis=0))).argmax()
-    return np.roll(corners, -start, axis=0)
+    return np.asarray(np.roll(corners, -start, axis=0))
 
 
 def _axes(angles: Array) -> Array:

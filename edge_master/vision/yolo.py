@@ -5,10 +5,12 @@ The outputs are first made into one table, with a row for each candidate. A row 
 yolov5, yolox        objectness, and each class's score
 yolov8, xyxy, xywh   each class's score
 end2end              a score, and a class
+
+A row may end in further values, which a task in tasks/ reads: the weights of a mask, keypoints or an angle.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from edge_master.errors import InputError
 from edge_master.graph.builder import GraphBuilder
 from edge_master.vision.box_values import SLACK, are_fractions, are_scores, are_whole, stated
 from edge_master.vision.grids import grid_cells
-from edge_master.vision.suppression import MAX_DETECTIONS, MAX_OVERLAP, non_max_suppression
+from edge_master.vision.suppression import MAX_DETECTIONS, MAX_OVERLAP, non_max_suppression, rotated_suppression
 
 YOLO_HEADS = ("yolov5", "yolov8", "end2end", "yolox", "xyxy", "xywh")
 WITH_OBJECTNESS = ("yolov5", "yolox")
@@ -50,6 +52,8 @@ class Head:
     offsets: bool = False  # A box is an offset from its cell and the logarithm of its size, both in strides.
     suppressed: bool = False  # The model has removed duplicates.
     vouched: bool = False  # Its exporter's metadata and its graph agree on all this.
+    extras: int = 0  # the further values at the end of each row
+    rotated: bool = False  # The last of those is the box's angle.
 
     @property
     def output(self) -> str:
@@ -66,7 +70,7 @@ class Head:
             tables.append(table[0].T if transposed else table[0])
         rows = tables[0] if len(tables) == 1 else np.concatenate(tables, axis=int(self.apart))
         rows = _without_picture_numbers(rows) if self.flat and rows.shape[1] == 7 else rows
-        if not row_fits(self.kind, rows.shape[1]):
+        if not row_fits(self.kind, rows.shape[1] - self.extras):
             raise InputError(f"an output with {rows.shape[1]} values to a box is not one picture's {self.kind} head")
         return rows
 
@@ -78,6 +82,7 @@ class Boxes:
     boxes: Array  # rows of x1, y1, x2, y2
     scores: Array
     classes: Array
+    extras: Array = field(default_factory=lambda: np.zeros((0, 0)))  # each one's further values, if the head has any
 
 
 def row_fits(kind: str, values: int | None) -> bool:
@@ -101,19 +106,27 @@ def decode_boxes(
         rows, places = head.table(outputs), None
         if head.offsets and head.classes and rows.shape[1] == 6 + head.classes:
             rows, places = rows[:, :-1], rows[:, -1]
+        rows, extras = np.hsplit(rows, [rows.shape[1] - head.extras])
         chosen, scores, classes = _candidates(head.kind, rows, min_score)
-        boxes = rows[chosen, :4]
+        boxes, extras = rows[chosen, :4], extras[chosen]
         if not head.offsets:
-            boxes = _in_pixels(boxes, size)
+            boxes = in_pixels(boxes, size)
         elif places is None:
             boxes = _from_offsets(boxes, _cells(size, len(rows))[chosen])
         else:
             boxes = _from_offsets(boxes, _cells(size, head.candidates)[np.nan_to_num(places[chosen]).astype(np.intp)])
         boxes = _as_corners(head, boxes)
-        order = np.flatnonzero(np.isfinite(boxes).all(axis=1) & (boxes[:, 2:] > boxes[:, :2]).all(axis=1))
+        finite = np.isfinite(boxes).all(axis=1) & np.isfinite(extras).all(axis=1)
+        order = np.flatnonzero(finite & (boxes[:, 2:] > boxes[:, :2]).all(axis=1))
         order = order[np.argsort(-scores[order], kind="stable")]
-        kept = order[:MAX_DETECTIONS] if head.suppressed else non_max_suppression(order, boxes, classes, max_overlap)
-    return Boxes(boxes[kept].astype(np.float64), scores[kept].astype(np.float64), classes[kept])
+        if head.suppressed:
+            kept = order[:MAX_DETECTIONS].tolist()
+        elif head.rotated:
+            kept = rotated_suppression(order, boxes, extras[:, -1], classes, max_overlap)
+        else:
+            kept = non_max_suppression(order, boxes, classes, max_overlap)
+    boxes, scores, extras = (each[kept].astype(np.float64) for each in (boxes, scores, extras))
+    return Boxes(boxes, scores, classes[kept], extras)
 
 
 def add_candidate_filter(head: Head, min_score: float, builder: GraphBuilder, source: str, output: str) -> None:
@@ -123,7 +136,7 @@ def add_candidate_filter(head: Head, min_score: float, builder: GraphBuilder, so
     Offsets mean nothing without their cell, so each such candidate gains its place in the grid as a last value.
     """
     values, candidates = (1, 2) if head.parts[0].transposed else (2, 1)
-    scores = builder.slice(source, [4], [5 if head.kind in WITH_OBJECTNESS else None], [values])
+    scores = builder.slice(source, [4], [5 if head.kind in WITH_OBJECTNESS else -head.extras or None], [values])
     scores = builder.add("Cast", scores, to=onnx.TensorProto.FLOAT)
     highest, lowest = (builder.reduce(kind, scores, [values]) for kind in _EXTREMES)
     passed_over = builder.add("Less", highest, builder.constant(min_score * (1 - 1e-6), np.float32))
@@ -179,12 +192,13 @@ def _from_offsets(boxes: Array, cells: Array) -> Array:
     return np.asarray(np.hstack([boxes[:, :2] + cells[:, :2], np.exp(boxes[:, 2:])]) * cells[:, 2:])
 
 
-def _in_pixels(boxes: Array, size: tuple[int, int] | None) -> Array:
+def in_pixels(boxes: Array, size: tuple[int, int] | None) -> Array:
+    """Return rows of x and y by turns in pixels, if they are fractions of an input of this height and width."""
     if not are_fractions(boxes):
         return boxes
     if size is None:
         raise InputError("the boxes are fractions of an input that is no picture, so their size is not known")
-    return np.asarray(boxes * np.array(size[::-1] * 2, np.float32))
+    return np.asarray(boxes * np.array(size[::-1] * (boxes.shape[1] // 2), np.float32))
 
 
 def _as_corners(head: Head, boxes: Array) -> Array:

@@ -4,14 +4,19 @@ import os
 import re
 from pathlib import Path
 
+import numpy as np
 import onnx
 import pytest
+from PIL import Image
 
+from benchmarks.agreement import cases_of
 from benchmarks.export_models import FILES
 from tests.support.benchmarks import figures, script
 from tests.support.command import ROOT
+from tests.support.detectors import answer
 from tests.support.models import widening_model
 from tests.support.namespaces import network
+from tests.vision.test_object_tasks import turner
 
 CONTRACT = {"f32": 1e-4, "i16": 3e-3}
 COMPARISON = r": # ms, #× the gateway alone, predicted/measured #, remote share #, error #"
@@ -32,7 +37,7 @@ def test_every_script_has_a_test():
     scripts = {name for name, text in modules.items() if "__main__" in text or name not in imported}
     tests = "".join(path.read_text() for path in (ROOT / "tests/benchmarks").glob("test_*.py"))
     assert "matrix" in scripts
-    scripts.remove("seeded_yolo")  # It needs 6 GB of PyTorch, so it checks its own network each time that it runs.
+    scripts -= {"seeded_yolo", "ultralytics_check"}  # They need 6 GB of PyTorch, and are checks in themselves.
     assert [name for name in sorted(scripts) if f"def test_{name}(" not in tests] == []
 
 
@@ -107,6 +112,16 @@ def test_share_rates(model):
         line = f"{wire}, all layers: whole # ms, share's rate #%, coding #% with plain results, #% with two parity"
         whole, _, *coding = figures(done, line)
         assert min(whole, *coding) > 0
+
+
+def test_agreement(tmp_path):
+    """Ultralytics is too large to install here, so this covers the half that makes our records."""
+    onnx.save(turner("yolov8"), export := tmp_path / "obb.onnx")
+    Image.new("RGB", (640, 320)).save(picture := tmp_path / "wide.bmp")
+    (case,) = cases_of(export, [picture])
+    assert case["detections"] == answer(turner("yolov8"), Image.open(picture))["detections"] != []
+    assert np.load(case["tensor"]).shape == (1, 3, 128, 128)
+    assert "cannot read absent.onnx" in script("agreement absent.onnx", statuses=(2,)).stderr
 
 
 def test_export_models(cache):

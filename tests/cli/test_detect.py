@@ -13,6 +13,7 @@ from tests.support.agent_client import wait_for
 from tests.support.command import ROOT, forked
 from tests.support.detectors import answer, described, exported, processor, red_finder, red_on_black, yolov8
 from tests.support.models import AWKWARD, small_cnn
+from tests.vision.test_object_tasks import MAKERS
 
 PHOTOS = ("coffee.png", "chelsea.png")
 
@@ -32,6 +33,17 @@ def assert_same_boxes(got, want):
     for entry in want:
         close = {"score": pytest.approx(entry["score"], abs=1e-4), "box": pytest.approx(entry["box"], abs=0.05)}
         assert entry | close in got
+
+
+@pytest.mark.parametrize(("task", "key"), [("segment", "mask"), ("pose", "keypoints"), ("obb", "corners")])
+def test_masks_keypoints_and_corners_reach_the_record_and_the_drawing(task, key, folder):
+    onnx.save(proto := MAKERS[task]("yolov8"), folder / "task.onnx")
+    (record,), _ = run("run coffee.png --model task.onnx --json --plan local --annotate task.png", folder)
+    photo = Image.open(folder / "coffee.png").convert("RGB")
+    assert key in record["detections"][0] and record | answer(proto, photo) == record
+    x1, y1, x2, y2 = map(round, record["detections"][0]["box"])
+    marked = np.asarray(Image.open(folder / "task.png")) != np.asarray(photo)
+    assert marked[y1 + 20 : y2 - 20, x1 + 20 : x2 - 20].any()
 
 
 def test_a_yolov8_gives_the_same_boxes_across_agents_as_on_the_gateway(folder):

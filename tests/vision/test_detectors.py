@@ -147,10 +147,9 @@ def test_early_yolov5_exports_also_give_their_feature_maps():
         ([(1, 6, 840)], exported("yolov8", 1, task="obb")),
     ],
 )
-def test_relatives_of_the_detectors_are_not_read_as_boxes(shapes, metadata, caplog):
+def test_relatives_of_the_detectors_are_not_read_as_plain_boxes(shapes, metadata):
     proto = giving(*(np.full(shape, 0.5) for shape in shapes), metadata=metadata)
     assert list(answer(proto, SQUARE)["outputs"].values()) == [list(shape) for shape in shapes]
-    assert "not decoded" in caplog.text
     with pytest.raises(OptionError, match="does not apply"):
         processor(proto, head="yolov8")
 

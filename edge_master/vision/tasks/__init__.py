@@ -9,10 +9,21 @@ from edge_master.vision.tasks.base import Decoder
 from edge_master.vision.tasks.classification import ClassDecoder
 from edge_master.vision.tasks.detection import YoloDecoder
 from edge_master.vision.tasks.detr import DetrDecoder
+from edge_master.vision.tasks.oriented import OrientedDecoder
+from edge_master.vision.tasks.pose import PoseDecoder
 from edge_master.vision.tasks.raw import RawDecoder
+from edge_master.vision.tasks.segmentation import SegmentationDecoder
 
 # Without --head, the first decoder that accepts the model is used. ClassDecoder accepts all, so new ones go before it.
-DECODERS: tuple[type[Decoder], ...] = (DetrDecoder, YoloDecoder, ClassDecoder, RawDecoder)
+DECODERS: tuple[type[Decoder], ...] = (
+    SegmentationDecoder,
+    PoseDecoder,
+    OrientedDecoder,
+    DetrDecoder,
+    YoloDecoder,
+    ClassDecoder,
+    RawDecoder,
+)
 HEADS = tuple(head for kind in DECODERS for head in kind.heads)
 
 

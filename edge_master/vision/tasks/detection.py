@@ -1,10 +1,10 @@
 """Detection: the objects in a picture, each with a class, a score and a box."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,11 @@ from edge_master.vision.yolo import MIN_SCORE, YOLO_HEADS, Boxes, Head, add_cand
 _COARSEST_STEP = 0.2  # between the scores that a quantised output can hold
 
 Points: TypeAlias = tuple[tuple[float, ...], ...]  # each begins with x and y
+
+
+def in_picture(points: Array, placement: Placement | None) -> Array:
+    """Map rows of x and y from the input's pixels to the picture's, without clipping them."""
+    return np.asarray((points - placement.corner) * placement.picture / placement.scaled) if placement else points
 
 
 def points_of(rows: Array) -> Points:
@@ -84,6 +89,15 @@ class DetectedObject:
         return replace(self, box=(x1, y1, x2, y2), keypoints=keypoints, corners=corners, mask=mask)
 
 
+def placed(found: Boxes, labels: Labels, placement: Placement | None) -> Iterator[tuple[int, DetectedObject]]:
+    """Yield the row and the object for each box, in pixels of the model's input, that lies in the picture."""
+    boxes = (placement.to_picture(found.boxes) if placement else found.boxes).round(2)
+    rows = zip(found.classes.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
+    for row, (index, score, (x1, y1, x2, y2)) in enumerate(rows):
+        if x1 < x2 and y1 < y2:  # A box that lay wholly in the letterbox's bars is clipped to nothing.
+            yield row, DetectedObject(index, label_of(labels, index), score, (x1, y1, x2, y2))
+
+
 @dataclass(frozen=True)
 class Detections(Answer):
     """The objects in one frame, best first."""
@@ -94,14 +108,7 @@ class Detections(Answer):
     @classmethod
     def of(cls, found: Boxes, labels: Labels, placement: Placement | None, raw: RawOutputs | None = None) -> Self:
         """Return boxes in pixels of the model's input as objects in the picture."""
-        boxes = (placement.to_picture(found.boxes) if placement else found.boxes).round(2)
-        rows = zip(found.classes.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
-        objects = tuple(
-            DetectedObject(index, label_of(labels, index), score, (x1, y1, x2, y2))
-            for index, score, (x1, y1, x2, y2) in rows
-            if x1 < x2 and y1 < y2  # A box that lay wholly in the letterbox's bars is clipped to nothing.
-        )
-        return cls(objects, raw)
+        return cls(tuple(each for _, each in placed(found, labels, placement)), raw)
 
     def json_fields(self) -> dict[str, Any]:
         raw = self.raw.json_fields() if self.raw else {}
@@ -130,9 +137,9 @@ class Detections(Answer):
 
 @dataclass(frozen=True)
 class YoloDecoder(Decoder):
-    """Decodes the plain boxes of a YOLO head."""
+    """Decodes the plain boxes of a YOLO head. A task whose objects have more than a box overrides `objects`."""
 
-    heads = YOLO_HEADS
+    heads: ClassVar[tuple[str, ...]] = YOLO_HEADS
     finds_objects = True
 
     head: Head
@@ -183,7 +190,13 @@ class YoloDecoder(Decoder):
         # The places of offsets hold for one size, and float16 cannot count that far.
         if head.offsets and not (target and all(target.sides) and model.dtype(head.output) == "float32"):
             return None
+        if head.extras and not all(isinstance(side, int) for side in self._declared_shapes[head.output][1:] or [None]):
+            return None  # The record could not give the output's whole shape.
         return OutputFilter(head.output, partial(add_candidate_filter, head, self._min_score))
+
+    @property
+    def _declared_shapes(self) -> Mapping[str, Sequence[int | str | None]]:
+        return {spec.name: spec.shape for spec in self.info.model.outputs}
 
     @property
     def _min_score(self) -> float:
@@ -194,4 +207,19 @@ class YoloDecoder(Decoder):
         size = (placement.tensor[1], placement.tensor[0]) if placement else None
         found = decode_boxes(head, outputs, size, self._min_score, MAX_OVERLAP if overlap is None else overlap)
         raw = RawOutputs.of(outputs) if head.flat or len(head.parts) > 1 else None
-        return Detections.of(found, self.info.labels, placement, raw)
+        return Detections(tuple(self.objects(found, outputs, placement)), self._whole(outputs) if head.extras else raw)
+
+    def objects(
+        self, found: Boxes, outputs: Mapping[str, Any], placement: Placement | None
+    ) -> Iterable[DetectedObject]:
+        """Return the boxes that were found in these outputs as objects in the picture."""
+        return (each for _, each in placed(found, self.info.labels, placement))
+
+    def _whole(self, outputs: Mapping[str, Any]) -> RawOutputs:
+        """Return the outputs' shapes as the model gave them, before candidates or the rest of a batch were dropped."""
+        shapes = dict(RawOutputs.of(outputs).shapes)
+        for name, declared in self._declared_shapes.items():
+            if name in shapes and len(declared) == len(shapes[name]):
+                sides = zip(declared, shapes[name], strict=True)
+                shapes[name] = tuple(side if isinstance(side, int) and side > 0 else seen for side, seen in sides)
+        return RawOutputs(shapes)
