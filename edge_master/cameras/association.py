@@ -26,6 +26,7 @@ REACH = 0.7  # lengths, for jitter and for boxes that something cuts short
 TOP_SPEED = 4.0  # lengths a second while the velocity is unknown: a car in town, or a sprinter
 SWERVE = 1.0  # lengths a second by which a known velocity may change: a person who sets off walking
 SWERVE_SECONDS = 1.5  # The search then stops widening, or it would take in whoever comes next.
+PULL_AWAY = 0.5  # lengths a second squared, for something parked: about 2 m/s² for a car
 RESIZE = math.log(2.0)  # of a side, between two sightings
 RESIZE_OTHER_CLASS = math.log(1.35)  # A class that flickers keeps its shape.
 PENALTY = 0.2  # in a match's cost, for another class, a weak score or a track that the last frame missed
@@ -51,9 +52,24 @@ def stacked(boxes: Sequence[Box]) -> Array:
 
 def overlaps(a: Array, b: Array) -> tuple[Array, Array]:
     """Return `iou` for every pair of boxes, with a row for each of `a`."""
+    result = np.zeros((2, len(a), len(b)), np.float32)
+    if result.size:
+        rows, columns = np.nonzero(_touching(a, b))
+        result[:, rows, columns] = _paired(a[rows], b[columns])
+    return result[0], result[1]
+
+
+def _touching(a: Array, b: Array) -> Array:
+    """Return which pairs overlap at all. In a crowd few do, and only those are measured."""
     (ax1, ay1, ax2, ay2), (bx1, by1, bx2, by2) = a.T[:, :, None], np.ascontiguousarray(b.T)
-    shared = np.maximum(np.minimum(ax2, bx2) - np.maximum(ax1, bx1), 0)
-    shared *= np.maximum(np.minimum(ay2, by2) - np.maximum(ay1, by1), 0)
+    touching: Array = (ax1 < bx2) & (bx1 < ax2) & (ay1 < by2) & (by1 < ay2)
+    return touching
+
+
+def _paired(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return `iou` for each box of `a` and the box of `b`, in the same row, that it touches."""
+    (ax1, ay1, ax2, ay2), (bx1, by1, bx2, by2) = a.T, b.T
+    shared = (np.minimum(ax2, bx2) - np.maximum(ax1, bx1)) * (np.minimum(ay2, by2) - np.maximum(ay1, by1))
     area = np.maximum((ax2 - ax1) * (ay2 - ay1), 1e-3)
     return shared / (area + (bx2 - bx1) * (by2 - by1) - shared), shared / area
 
@@ -67,7 +83,7 @@ class Track:
     """Where one object is and how it moves. Times are seconds for which the camera has been watched."""
 
     box: Box  # as last seen
-    index: int  # of the class last seen
+    classes: set[int]  # that it has been seen as
     seen: float
     place: Box  # the mean of its boxes since it last moved
     arrived: float  # at its place
@@ -79,7 +95,7 @@ class Track:
 
     @classmethod
     def start(cls, box: Box, index: int, now: float) -> Self:
-        return cls(box, index, now, box, now)
+        return cls(box, {index}, now, box, now)
 
     @property
     def has_parked(self) -> bool:
@@ -103,7 +119,8 @@ class Track:
             x = (box[0] + box[2] - old[0] - old[2]) / (2 * elapsed)
             y = (box[1] + box[3] - old[1] - old[3]) / (2 * elapsed)
             self.velocity = (weight * x + (1 - weight) * self.velocity[0], weight * y + (1 - weight) * self.velocity[1])
-        self.box, self.index, self.seen, self.missed = box, index, now, 0
+        self.box, self.seen, self.missed = box, now, 0
+        self.classes.add(index)
         self.sightings += 1
 
         overlap, within = iou(box, self.place)
@@ -138,9 +155,11 @@ class Frame:
 def associate(tracks: Sequence[Track], frame: Frame, clutter: Array) -> tuple[dict[int, int], dict[int, int]]:
     """Return the track of each matched detection, and for each duplicate the detection that it repeats.
 
-    `clutter` has the weak boxes that the last frame left unmatched: no track jumps to those.
+    `clutter` has the weak boxes that the last few frames left unmatched: no track jumps to those.
     """
-    matches = _cheapest(_overlap_costs(tracks, frame))
+    matches = _cheapest(_overlap_costs(tracks, frame)) if tracks and len(frame.boxes) else {}
+    if len(matches) == len(frame.boxes):
+        return matches, {}
     duplicates = _duplicates(frame, matches)
     taken = set(matches.values())
     rows = [row for row, track in enumerate(tracks) if row not in taken and not _held(track)]
@@ -161,17 +180,23 @@ def _column(values: Sequence[float]) -> Array:
     return np.array(values)[:, None]
 
 
+def _other_class(tracks: Sequence[Track], classes: Array) -> Array:
+    """Return for each track and each of these classes whether the track has never been seen as it."""
+    distinct, columns = np.unique(classes, return_inverse=True)
+    indices = distinct.tolist()
+    return np.array([[index not in track.classes for index in indices] for track in tracks])[:, columns]
+
+
 def _overlap_costs(tracks: Sequence[Track], frame: Frame) -> Array:
     costs = np.full((len(tracks), len(frame.boxes)), np.inf, np.float32)
-    overlap, within = overlaps(frame.boxes, stacked([track.expected(frame.now) for track in tracks]))
-    columns, rows = np.nonzero(overlap > 0)
-    overlap, within = overlap[columns, rows], within[columns, rows]
-    states = [(track.index, track.missed > 0, track.parked, _held(track)) for track in tracks]
-    index, missed, parked, held = np.array(states, int).reshape(-1, 4)[rows].T
-    other = index != frame.classes[columns]
-    fits = (overlap >= np.where(other | (held > 0), SAME_PLACE, NEAR)) | ((parked > 0) & ~other & (within >= WITHIN))
+    expected = stacked([track.expected(frame.now) for track in tracks])
+    rows, columns = np.nonzero(_touching(expected, frame.boxes))
+    overlap, within = _paired(frame.boxes[columns], expected[rows])
+    missed, parked, held = np.array([(track.missed > 0, track.parked, _held(track)) for track in tracks])[rows].T
+    other = _other_class(tracks, frame.classes)[rows, columns]
+    fits = (overlap >= np.where(other | held, SAME_PLACE, NEAR)) | (parked & ~other & (within >= WITHIN))
     # A parked track yields to one that moves, so that a car which passes in front of it keeps its own.
-    penalties = np.maximum(missed, parked) + other + frame.weak[columns]
+    penalties = (missed | parked).astype(int) + other + frame.weak[columns]
     costs[rows, columns] = np.where(fits, 1 - overlap + PENALTY * penalties, np.inf)
 
     for row, track in enumerate(tracks):
@@ -217,15 +242,17 @@ def _distance_costs(tracks: Sequence[Track], frame: Frame, free: Array) -> Array
     end = old_centre + path
     gone = ((end < 0) | (end > np.array(frame.size)[:, None, None])).any(axis=0)
     swerve = SWERVE * np.minimum(elapsed, max(SWERVE_SECONDS, 2 * frame.step)) + travel / length / 2
+    parked = _column([track.parked for track in tracks])
+    swerve = np.where(parked, np.minimum(swerve, PULL_AWAY * elapsed**2 / 2), swerve)
     reach = REACH + np.where(new, TOP_SPEED * elapsed, np.where(gone, 0, swerve))
 
     # A side says nothing of the object's size if the picture's edge has cut it short.
     growth = np.log(sides) - np.log(old_sides)
     resize = (np.abs(growth) * ~((old_cut & (growth > 0)) | (cut & (growth < 0)))).max(axis=0)
-    other = _column([track.index for track in tracks]) != frame.classes[free]
+    other = _other_class(tracks, frame.classes[free])
     weak = frame.weak[free]
     fits = (astray <= reach) & (resize <= np.where(other, RESIZE_OTHER_CLASS, RESIZE))
-    fits &= (new | (travel > 0)) | ~(other | weak)  # Only good evidence moves something that stood still.
+    fits &= ~(parked & (other | weak))  # Only good evidence moves something parked.
     costs = np.linalg.norm(offset - path, axis=0) / length + resize + other + PENALTY * weak
     return np.where(fits, costs, np.inf)
 
@@ -245,10 +272,10 @@ def _cheapest(costs: Array) -> dict[int, int]:
         best, each = costs.argmin(axis=1), np.arange(len(rows))
         possible = np.isfinite(costs[each, best])
         mutual = possible & (costs.argmin(axis=0)[best] == each)
-        if not mutual.any():
-            break
         pairs.update(zip(columns[best[mutual]].tolist(), rows[mutual].tolist(), strict=True))
         waiting = possible & ~mutual
+        if not (waiting.any() and mutual.any()):
+            break
         rows, columns = rows[waiting], np.delete(columns, best[mutual])
         costs = np.delete(costs[waiting], best[mutual], axis=1)
     return pairs

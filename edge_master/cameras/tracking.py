@@ -75,7 +75,7 @@ class Tracker:
     ) -> None:
         self._min_score, self._ids, self._counts = min_score, ids, counts
         self._followed: list[_Followed] = []
-        self._clutter = stacked([])
+        self._clutter: deque[list[Box]] = deque(maxlen=LEAVE_FRAMES)
         self._size: tuple[int, int] | None = None
         self._previous: float | None = None
         self._gaps: deque[float] = deque(maxlen=7)
@@ -124,7 +124,8 @@ class Tracker:
 
     def _follow(self, found: Sequence[DetectedObject], frame: Frame) -> dict[int, _Followed]:
         """Move the tracks on, start new ones, and return whose each detection is."""
-        matches, duplicates = associate([each.track for each in self._followed], frame, self._clutter)
+        unclaimed = stacked([box for boxes in self._clutter for box in boxes])
+        matches, duplicates = associate([each.track for each in self._followed], frame, unclaimed)
         for each in self._followed:
             each.track.missed += 1
             each.frames_absent += 1
@@ -140,7 +141,7 @@ class Tracker:
                 owners[at] = _Followed(Track.start(detection.box, detection.index, frame.now), detection.box)
                 if len(self._followed) < MAX_TRACKS:
                     self._followed.append(owners[at])
-        self._clutter = stacked(clutter)
+        self._clutter.append(clutter)
         return owners | {at: owners[original] for at, original in duplicates.items() if original in owners}
 
     def _count(self, found: Sequence[DetectedObject], owners: dict[int, _Followed]) -> tuple[DetectedObject, ...]:
@@ -165,6 +166,8 @@ class Tracker:
 
     def _mark_hidden(self, frame: Frame) -> None:
         unseen = [each for each in self._followed if each.track.missed and not each.hidden]
+        if not unseen:
+            return
         boxes = frame.boxes[~frame.weak]
         covers = overlaps(stacked([each.track.expected(frame.now) for each in unseen]), boxes)[1] >= COVERED
         # A box around the place where it was first seen is its background, as a table's is for a cup.
