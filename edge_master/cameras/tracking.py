@@ -172,8 +172,8 @@ class Tracker:
         covers = overlaps(stacked([each.track.expected(frame.now) for each in unseen]), boxes)[1] >= COVERED
         # A box around the place where it was first seen is its background, as a table's is for a cup.
         covers &= overlaps(stacked([each.origin for each in unseen]), boxes)[1] < COVERED
-        for each, hidden in zip(unseen, covers.any(axis=1).tolist(), strict=True):
-            each.hidden = hidden
+        for each, row in zip(unseen, covers, strict=True):
+            each.hidden = bool(row.any())
 
     def _arrivals(self) -> tuple[DetectedObject, ...]:
         gap = median_low(self._gaps) if self._gaps else 0.0
