@@ -1,16 +1,19 @@
-"""One connection to an MQTT broker, driven by the thread that owns it. This is the only module that imports paho."""
+"""One connection to an MQTT broker, driven by the thread that owns it. paho is imported with the first one."""
+
+from __future__ import annotations
 
 import selectors
 import socket
 import ssl
 from collections.abc import Callable
-
-from paho.mqtt.client import Client, ConnectFlags, DisconnectFlags, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.reasoncodes import ReasonCode
+from typing import TYPE_CHECKING
 
 from edge_master.cameras.broker import BrokerSettings
 from edge_master.cameras.outbox import Message
+
+if TYPE_CHECKING:
+    from paho.mqtt.client import Client, ConnectFlags, DisconnectFlags, MQTTMessage
+    from paho.mqtt.reasoncodes import ReasonCode
 
 KEEPALIVE_SECONDS = 15  # a frozen broker is given up within twice this
 
@@ -33,6 +36,9 @@ class Connection:
     """
 
     def __init__(self, settings: BrokerSettings, client_id: str, will: Message, hear: Callable[[Message], None]):
+        from paho.mqtt.client import Client
+        from paho.mqtt.enums import CallbackAPIVersion
+
         self.accepted = False
         self.in_flight: Message | None = None
         self._settings = settings
@@ -115,7 +121,7 @@ class Connection:
         self.in_flight = None
 
     def _on_message(self, _client: Client, _data: None, message: MQTTMessage) -> None:
-        self._hear(Message(message.topic, message.payload, bool(message.retain)))
+        self._hear(Message(message.topic, bytes(message.payload), bool(message.retain)))
 
 
 def _cause(error: OSError, tls: bool) -> str:

@@ -75,7 +75,7 @@ class Publisher:
             lost = self._outbox.waiting
             self._outbox.drop_events()
         if lost:
-            log.warning("stopping with %d events that the MQTT broker has not acknowledged", lost)
+            log.warning("stopping before the MQTT broker has caught up; events dropped: %d", lost)
 
     @property
     def connected(self) -> bool:
@@ -230,7 +230,7 @@ class Publisher:
             dropped = 0 if self._outbox.waiting else self._outbox.dropped - self._dropped_when_logged
             self._dropped_when_logged += dropped
         if dropped:
-            log.warning("the MQTT broker has caught up; %d events were dropped", dropped)
+            log.warning("the MQTT broker has caught up; events dropped: %d", dropped)
 
     def _poll(self, connection: Connection) -> None:
         seconds = min(_POLL_SECONDS, self._seconds_to_stop())

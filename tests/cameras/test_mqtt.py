@@ -24,8 +24,9 @@ PASSWORD = "s3cret wörd"
 
 
 @pytest.fixture(autouse=True)
-def patient(monkeypatch):
+def patient(monkeypatch, caplog):
     """Retry fast, and let no hold or stop end by the clock."""
+    caplog.set_level(logging.WARNING, mqtt.log.name)
     monkeypatch.setattr(mqtt, "RETRY_SECONDS", (0.05,))
     monkeypatch.setattr(mqtt, "HOLD_SECONDS", 600)
     monkeypatch.setattr(mqtt, "STOP_SECONDS", 60)
@@ -130,7 +131,7 @@ def test_a_full_queue_drops_the_oldest_and_the_hold_ends_by_itself(tmp_path, mon
         assert ids(listener) == list(range(7, 1007))
     assert [message for message in caplog.messages if "dropped" in message] == [
         "1000 events wait for the MQTT broker, so the oldest are being dropped",
-        "the MQTT broker has caught up; 7 events were dropped",
+        "the MQTT broker has caught up; events dropped: 7",
     ]
 
 
@@ -163,7 +164,7 @@ def test_a_stop_does_not_wait_for_ever_and_counts_what_is_lost(broker, outage, m
         publisher.event(event(1), None)
         publisher.event(event(2), None)
     assert (publisher.waiting, publisher.dropped) == (0, 2)
-    assert "stopping with 2 events" in caplog.text
+    assert "stopping before the MQTT broker has caught up; events dropped: 2" in caplog.text
     wait_for(lambda: "mqtt" not in [thread.name for thread in threading.enumerate()])
 
 
@@ -171,8 +172,8 @@ def test_a_killed_gateway_goes_offline_and_the_next_run_clears_its_counts(broker
     script = f"""
 import sys
 from edge_master.cameras.broker import BrokerSettings
-assert "paho" not in sys.modules
 from edge_master.cameras.mqtt import Publisher
+assert "paho" not in sys.modules
 with Publisher(BrokerSettings("127.0.0.1", {broker.port}), {{"door": [], "shed": []}}) as publisher:
     publisher.camera_state("shed", True)
     publisher.counts("shed", {{"fox": 1}})
@@ -245,7 +246,7 @@ def guarded(tmp_path_factory):
 
 def test_a_password_and_a_private_authority_work_and_stay_secret(guarded, caplog):
     broker, right = guarded
-    caplog.set_level(logging.DEBUG)
+    caplog.set_level(logging.DEBUG, mqtt.log.name)
     picture = bytes(range(256)) * 20_000
     with Listener(broker) as listener:
         with Publisher(right, DOOR) as publisher:

@@ -28,6 +28,15 @@ def _program(name):
     return path
 
 
+def make_certificate(folder):
+    """Return the files of a self-signed certificate for 127.0.0.1, and of its key."""
+    certificate, key = folder / "broker.crt", folder / "broker.key"
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=broker"
+    options = ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", key, "-out", certificate]
+    subprocess.run([_program("openssl"), *request.split(), *options], check=True, capture_output=True)
+    return certificate, key
+
+
 class Broker:
     """Mosquitto, with its files in `folder`. A `with` block starts and stops it; every start has the same port.
 
@@ -54,11 +63,7 @@ class Broker:
             subprocess.run([_program("mosquitto_passwd"), "-c", "-b", users, USERNAME, password], check=True)
             lines.append(f"password_file {users}")
         if tls:
-            self.ca_file, key = self.folder / "mosquitto.crt", self.folder / "mosquitto.key"
-            request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=broker"
-            names = ["-addext", "subjectAltName=IP:127.0.0.1"]
-            files = ["-keyout", key, "-out", self.ca_file]
-            subprocess.run([_program("openssl"), *request.split(), *names, *files], check=True, capture_output=True)
+            self.ca_file, key = make_certificate(self.folder)
             lines += [f"certfile {self.ca_file}", f"keyfile {key}"]
         if persistent:
             lines += ["persistence true", f"persistence_location {self.folder}/"]
