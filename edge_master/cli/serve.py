@@ -32,6 +32,9 @@ def serve(
         list[str] | None,
         Option("--model", metavar="MODEL", help="An .onnx file, served under its stem, or a name. Repeat it."),
     ] = None,
+    cameras: Annotated[
+        Path | None, Option(metavar="FILE", help="Watch the cameras in this file, and tell its MQTT broker of objects.")
+    ] = None,
     listen: Annotated[str, Option(metavar="HOST:PORT", help="The HTTP port.")] = "127.0.0.1:8000",
     token_file: Annotated[
         Path | None, Option(metavar="FILE", help="Holds the token that clients must send as Authorization: Bearer.")
@@ -46,12 +49,15 @@ def serve(
         bool, Option("--frigate-accept-models", help="Run the models that Frigate sends.")
     ] = False,
 ) -> None:
-    """Keep models deployed, and answer KServe v2, Triton, Ultralytics, curl and Frigate."""
+    """Keep models deployed, watch cameras, and answer KServe v2, Triton, Ultralytics, curl and Frigate."""
     progress = start_progress()
     from edge_agent.address import format_address
-    from edge_master.serving import page
+    from edge_master.cameras.config import NO_CAMERAS, read_cameras
+    from edge_master.serving import camera_routes, page
     from edge_master.serving.access import make_access
     from edge_master.serving.app import make_app
+    from edge_master.serving.camera_metrics import CameraMetrics
+    from edge_master.serving.camera_models import assign_models, models_to_load, watch
     from edge_master.serving.frigate import FrigateServer
     from edge_master.serving.frigate_socket import frigate_endpoint
     from edge_master.serving.loading import load_models, make_processor, with_slicing
@@ -65,8 +71,11 @@ def serve(
         frigate_endpoint(frigate)
     elif frigate_accept_models:
         raise OptionError("--frigate-accept-models needs --frigate ADDRESS")
+    watched = read_cameras(cameras) if cameras else NO_CAMERAS
+    if cameras and not model:
+        model = models_to_load(watched)
     if not model and not frigate_accept_models:
-        raise OptionError("give at least one --model")
+        raise OptionError("give at least one --model, or --cameras FILE")
     memory_flags.apply()
     options = plan_flags.options(cluster_flags)
     slicing = slice_flags.slicing()
@@ -74,6 +83,7 @@ def serve(
     with ExitStack() as stack:
         listener = stack.enter_context(bind(access.host, access.port))
         models = with_slicing(load_models(map(model_file, model or []), vision_flags.overrides), slicing)
+        watched, models = assign_models(watched, models)
         warn_of_plan(cluster_flags, plan_flags, runs=True)
         cluster = stack.enter_context(cluster_flags.open())
         processor_for = partial(make_processor, vision_flags.overrides)
@@ -85,7 +95,9 @@ def serve(
             log.info("answering Frigate on %s", detectors.endpoint)
         names = ", ".join(service.models) or "no model yet"
         url = f"http://{format_address(access.host, listener.getsockname()[1])}"
-        app = make_app(service, access, page.routes(service))
+        group = stack.enter_context(watch(watched, service))
+        routes = [*page.routes(service), *camera_routes.routes(group, lambda: service.stopping)]
+        app = make_app(service, access, routes, [CameraMetrics(group)])
         progress.set()
         HttpServer(app, service, partial(log.info, "serving %s on %s", names, url), signals.defer_from_now).run(
             [listener]

@@ -1,16 +1,19 @@
 """The main loop, which takes each captured frame, prepares it, runs the model and decodes the answer."""
 
 import logging
+import math
+import operator
 import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from edge_master.errors import InputError
 from edge_master.execution.report import FrameReport
 from edge_master.pipeline.concurrency import in_order, prefetch
-from edge_master.pipeline.runner import SLICED_PICTURES, Runner
+from edge_master.pipeline.runner import SLICED_PICTURES, Answered, Runner
 from edge_master.pipeline.watchdog import WorkTracker
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
@@ -48,6 +51,8 @@ class Pipeline:
     runner: Runner
     work: WorkTracker = field(default_factory=WorkTracker)
     slicing: Slicing | None = None
+    in_turn: Callable[[Callable[[], Answered]], Answered] = operator.call  # runs a frame once others have had theirs
+    rivals: int = 1  # pipelines that share the runner, this one included
 
     def __iter__(self) -> Iterator[FrameResult]:
         """Yield each source's results in their order. The first picture also logs how pictures are prepared."""
@@ -64,7 +69,8 @@ class Pipeline:
         session = self.runner.session
         if self.runner.objective == "throughput":
             # A live frame would grow old in an agent's queue, or waiting for another camera's result.
-            concurrency = SLICED_PICTURES if self.slicing else session.devices if live else session.concurrency
+            room = SLICED_PICTURES if self.slicing else session.devices if live else session.concurrency
+            concurrency = math.ceil(room / self.rivals)
             yield from in_order(lambda capture: self._run(self._prepare(capture)), captures, concurrency, _stream_of)
         else:
             for prepared in prefetch(map(self._prepare, captures), just_in_time=live):
@@ -99,7 +105,7 @@ class Pipeline:
             return prepared
         try:
             with self.work.busy():
-                outputs, answer, report = self.runner.answer(prepared.frame, self.slicing)
+                outputs, answer, report = self.in_turn(partial(self.runner.answer, prepared.frame, self.slicing))
         except InputError as error:
             return replace(prepared, error=str(error))
         return replace(prepared, outputs=outputs, report=report, answer=answer)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 from edge_master.pipeline.frames import FrameResult
 from edge_master.pipeline.records import FrameRecord
@@ -24,14 +25,18 @@ class Recorder:
         # The outputs are saved first, because a reader of the record may open their file at once.
         if self.files and result.report:
             self.files.save_outputs(number, result.outputs)
+        age = None if capture.arrived is None else time.monotonic() - capture.arrived
+        picture = result.frame.picture if result.frame else None
         record = FrameRecord(
             number=number,
             source=capture.source,
             sender=capture.sender,
             position=capture.position,
             seconds=capture.seconds,
-            age=None if capture.arrived is None else time.monotonic() - capture.arrived,
+            age=age,
             dropped=capture.dropped,
+            time=datetime.now(UTC) - timedelta(seconds=age or 0),
+            size=picture.size if picture else None,
             answer=result.answer,
             report=result.report,
             error=result.error,
@@ -40,4 +45,4 @@ class Recorder:
         self.publish(record)
         self.stats.add(record.report, record.age)
         if self.files:
-            self.files.add(record, result.frame.picture if result.frame else None)
+            self.files.add(record, picture)

@@ -74,10 +74,19 @@ class Runner:
         assert self._processor is not None
         return frame if self._first.pixels else self._processor.as_tensors(frame)
 
-    def answer(self, frame: Frame, slicing: Slicing | None = None) -> Answered:
-        """Raises InputError if the frame does not suit the model. Only a frame with a picture is sliced."""
+    def answer(self, frame: Frame, slicing: Slicing | None = None, min_score: float = 0.0) -> Answered:
+        """Raises InputError if the frame does not suit the model. Only a frame with a picture is sliced.
+
+        `min_score` drops objects that pass the processor's own threshold.
+        """
         if slicing and frame.picture and frame.placement:
-            return self._answer_slices(frame, slicing.windows(frame.picture.size, frame.placement.tensor))
+            return self._answer_slices(frame, slicing.windows(frame.picture.size, frame.placement.tensor), min_score)
+        outputs, answer, report = self._answer_whole(frame)
+        if min_score and isinstance(answer, Detections):
+            answer = replace(answer, objects=tuple(each for each in answer.objects if each.score >= min_score))
+        return Answered(outputs, answer, report)
+
+    def _answer_whole(self, frame: Frame) -> Answered:
         processor, (form, session, frame) = self._processor, self._route(frame)
         assert processor is not None
         outputs, report = session.run(frame.feed)
@@ -108,7 +117,7 @@ class Runner:
                 return wanted, later.result(), fitting
         return self._first, self.session, self.adapt(frame)
 
-    def _answer_slices(self, frame: Frame, slices: list[Window]) -> Answered:
+    def _answer_slices(self, frame: Frame, slices: list[Window], min_score: float) -> Answered:
         """Run the whole picture and its slices as frames of their own, at once, and merge their objects."""
         processor, picture = self._processor, frame.picture
         assert processor is not None and picture is not None
@@ -116,7 +125,7 @@ class Runner:
 
         def look(index: int) -> tuple[int, Answered]:
             part = replace(processor.fit(picture.crop(windows[index])), picture=None) if index else frame
-            answered = self.answer(part)
+            answered = self.answer(part, min_score=min_score)
             return index, answered._replace(outputs={}) if index else answered
 
         _, session, routed = self._route(frame)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from prometheus_client.registry import Collector
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
@@ -25,8 +26,10 @@ from edge_master.serving.service import Busy, Service
 DISCARD_SECONDS = 10.0  # for the rest of a body whose request has been refused
 
 
-def make_app(service: Service, access: Access, more_routes: Sequence[BaseRoute] = ()) -> ASGIApp:
-    handlers, metrics = InferenceHandlers(service), Metrics(service)
+def make_app(
+    service: Service, access: Access, more_routes: Sequence[BaseRoute] = (), more_metrics: Sequence[Collector] = ()
+) -> ASGIApp:
+    handlers, metrics = InferenceHandlers(service), Metrics(service, more_metrics)
 
     async def server(_: Request) -> Response:
         extensions = ["binary_tensor_data", "model_configuration"]

@@ -1,6 +1,6 @@
 """Exposes the service's counters and gauges to Prometheus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -17,7 +17,7 @@ _ROUNDS = ("coded", "tiled", "fallback")
 class Metrics(Collector):
     """Frames are counted whichever protocol they came by."""
 
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, more: Iterable[Collector] = ()) -> None:
         self._service = service
         self._seconds = Histogram(
             "fcdcc_frame_seconds", "From input tensors to output tensors.", ["model"], buckets=BUCKETS, registry=None
@@ -28,7 +28,8 @@ class Metrics(Collector):
         self._responses = _counter("http_responses", "HTTP responses by status.", "code")
         self._models: set[str] = set()
         self._registry = CollectorRegistry()
-        self._registry.register(self)
+        for collector in (self, *more):
+            self._registry.register(collector)
         ProcessCollector(registry=self._registry)
         for address in service.cluster.fleet.addresses:
             self._late.labels(address)

@@ -24,6 +24,8 @@ CONNECTIONS = 512  # half the usual limit on open files
 CLIENT_TIMEOUT_SECONDS = 75.0
 SHUTDOWN_SEND_SECONDS = 10.0  # at shutdown, for a client to take its answer
 TICK_SECONDS = 0.5
+# An endless response changes this key of its scope whenever it is not held up by its client, which restarts the timeout.
+STREAM_PROGRESS = "fcdcc.stream_progress"
 
 _READ_BYTES = 1 << 20  # each read costs turns of the event loop, and asyncio's own size takes three for a small frame
 
@@ -81,7 +83,7 @@ class _HttpConnection(H11Protocol):
             transport.max_size = _READ_BYTES
         super().connection_made(cast(asyncio.Transport, _CoalescingTransport(transport)))
         self.since = time.monotonic()  # of its phase, to within a tick
-        self._seen: tuple[object, Phase] = None, "idle"
+        self._seen: tuple[object, Phase, object] = None, "idle", None
         if len(self.connections) > CONNECTIONS:
             # The newcomer may be the client that matters, so the one that has kept the server waiting longest goes.
             others = [each for each in cast(set[_HttpConnection], self.connections) if each.phase() != "working"]
@@ -101,8 +103,8 @@ class _HttpConnection(H11Protocol):
             phase = "receiving"
         else:
             phase = "sending" if cycle.response_started else "working"
-        if (cycle, phase) != self._seen:
-            self._seen, self.since = (cycle, phase), time.monotonic()
+        if (seen := (cycle, phase, cycle and cycle.scope.get(STREAM_PROGRESS))) != self._seen:
+            self._seen, self.since = seen, time.monotonic()
         return phase
 
     def enforce_timeouts(self, stopped: float | None) -> None:

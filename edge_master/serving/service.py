@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from edge_master.errors import FcdccError, OptionError
 from edge_master.execution.handle import ClusterHandle
@@ -19,6 +19,7 @@ from edge_master.graph.load import load_model
 from edge_master.graph.model import Model
 from edge_master.pipeline.runner import SLICED_PICTURES, Answered, Runner
 from edge_master.planning.options import Options
+from edge_master.serving.fair_queue import CLIENTS, FairQueue
 from edge_master.vision.forms import LEAN, PLAIN
 from edge_master.vision.processor import Frame, Processor
 from edge_master.vision.slices import Slicing
@@ -26,7 +27,6 @@ from edge_master.vision.slices import Slicing
 log = logging.getLogger(__name__)
 
 FrameOutputs: TypeAlias = tuple[dict[str, Any], FrameReport]
-Result = TypeVar("Result", FrameOutputs, Answered)
 
 HISTORY = 240
 LEAN_WEIGHT_BYTES = 128 << 20  # A detector up to this size is deployed a second time, for pictures and Frigate.
@@ -47,6 +47,8 @@ class Loaded:
     processor: Processor | None
     _: KW_ONLY
     slicing: Slicing | None = None  # of clients' pictures
+    min_score: float = 0.0  # of clients' objects, where cameras have lowered the processor's threshold
+    cameras_slice: bool = False
 
     @property
     def is_detector(self) -> bool:
@@ -66,7 +68,16 @@ class Served(Loaded):
     def answer_sliced(self, prepare: Callable[[], Frame]) -> Answered:
         """Decode a picture and detect in its slices. Few do so at once, as each holds all its pixels."""
         with self._slicing_now:
-            return self.runner.answer(prepare(), self.slicing)
+            return self.runner.answer(prepare(), self.slicing, self.min_score)
+
+
+class _Deployment(NamedTuple):
+    served: Served
+    frames: FairQueue
+
+    def close(self) -> None:
+        self.frames.close()
+        self.served.runner.close()
 
 
 class Finished(NamedTuple):
@@ -103,7 +114,7 @@ class Service:
         self._room, self._make_processor = queue, make_processor
         self._lock = threading.Lock()
         self._changing = threading.Lock()  # one model is added or removed at a time
-        self._queues: dict[str, _Queue] = {}
+        self._queues: dict[str, _Deployment] = {}
         self._history: deque[Finished] = deque(maxlen=HISTORY)
         self._weights = {each.name: _weight_bytes(each.model) for each in models}  # replaced whole, never changed
         try:
@@ -127,19 +138,25 @@ class Service:
         """
         with self._lock:
             queue = self._with_room(name)
-            return queue.put(partial(queue.served.session.run, feed))
+            return queue.frames.put(partial(queue.served.session.run, feed))
 
     def submit_frame(self, name: str, frame: Frame) -> Future[Answered]:
         """Do as `submit` does, for a frame of the model's processor whose answer is all that is wanted."""
         with self._lock:
             queue = self._with_room(name)
-            return queue.put(partial(queue.served.runner.answer, frame))
+            return queue.frames.put(partial(queue.served.runner.answer, frame, min_score=queue.served.min_score))
 
     def submit_sliced(self, name: str, prepare: Callable[[], Frame]) -> Future[Answered]:
         """Do as `submit_frame` does, for a picture that is to be sliced. It is decoded only when its turn comes."""
         with self._lock:
             queue = self._with_room(name)
-            return queue.put(partial(queue.served.answer_sliced, prepare))
+            return queue.frames.put(partial(queue.served.answer_sliced, prepare))
+
+    def run_for_camera(self, name: str, camera: str, work: Callable[[], Answered]) -> Answered:
+        """Run a camera's frame in its turn, and wait for it. It is never refused, and takes no client's place."""
+        with self._lock:
+            future = self._queues[name].frames.put(work, camera)
+        return future.result()
 
     def check_room(self, name: str, coming: int = 0) -> None:
         """Raises what `submit` would after `coming` more frames, so that a frame can be refused before it is read."""
@@ -149,7 +166,7 @@ class Service:
     def pending(self) -> dict[str, int]:
         """Frames that wait or run, by model."""
         with self._lock:
-            return {name: queue.pending() for name, queue in self._queues.items()}
+            return {name: queue.frames.pending() for name, queue in self._queues.items()}
 
     def history(self) -> list[Finished]:
         """The latest frames of all models, oldest first."""
@@ -161,7 +178,7 @@ class Service:
         fleet = self.cluster.fleet
         long_ago = time.monotonic() - STUCK_SECONDS * fleet.clock.slowdown
         with self._lock:
-            return fleet.broken or any(queue.started_before(long_ago) for queue in self._queues.values())
+            return fleet.broken or any(queue.frames.started_before(long_ago) for queue in self._queues.values())
 
     def add(self, name: str, path: Path) -> Served:
         """Load a model and deploy it, which takes seconds. Raises ModelError, or Busy when shutting down.
@@ -212,11 +229,11 @@ class Service:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _with_room(self, name: str, coming: int = 0) -> "_Queue":
+    def _with_room(self, name: str, coming: int = 0) -> _Deployment:
         if self.stopping:
             raise Busy("the server is shutting down")
         queue = self._queues[name]
-        if queue.pending() + coming >= queue.served.session.concurrency + self._room:
+        if queue.frames.pending(CLIENTS) + coming >= queue.served.session.concurrency + self._room:
             self.refused[name] += 1
             raise Busy(f"the queue of {name} is full; try again shortly")
         return queue
@@ -237,92 +254,22 @@ class Service:
             *forms,
             memory_fraction,
             background=self._background,
-            sliced=loaded.slicing is not None,
+            sliced=loaded.slicing is not None or loaded.cameras_slice,
         )
         served = Served(**vars(loaded), runner=runner)
+        frames = FairQueue(runner.session.concurrency, partial(self._record, served.name))
         with self._lock:
-            former, self._queues[served.name] = self._queues.get(served.name), _Queue(served, self._record)
+            former, self._queues[served.name] = self._queues.get(served.name), _Deployment(served, frames)
         if former:
             former.close()
         return served
 
-    def _record(self, finished: Finished) -> None:
+    def _record(self, name: str, result: FrameOutputs | Answered) -> None:
+        finished = Finished(name, time.monotonic(), result[-1])
         with self._lock:
             self._history.append(finished)
         for watcher in self.watchers:
             watcher(finished)
-
-
-class _Queue:
-    """One model's frames and threads. An executor would keep a cancelled frame's tensors until its turn came."""
-
-    def __init__(self, served: Served, record: Callable[[Finished], None]) -> None:
-        self.served, self._record = served, record
-        self._changed = threading.Condition()
-        self._waiting: dict[Future[Any], Callable[[], FrameOutputs | Answered]] = {}
-        self._running: dict[Future[Any], float] = {}
-        self._closed = False
-        self._threads = [
-            threading.Thread(target=self._work, name="fcdcc-frame") for _ in range(served.session.concurrency)
-        ]
-        for thread in self._threads:
-            thread.start()
-
-    def put(self, work: Callable[[], Result]) -> Future[Result]:
-        future: Future[Result] = Future()
-        future.add_done_callback(self._withdraw)
-        with self._changed:
-            self._waiting[future] = work
-            self._changed.notify()
-        return future
-
-    def pending(self) -> int:
-        with self._changed:
-            return len(self._waiting) + len(self._running)
-
-    def started_before(self, moment: float) -> bool:
-        with self._changed:
-            return any(started < moment for started in self._running.values())
-
-    def close(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-        for thread in self._threads:
-            thread.join()
-        self.served.runner.close()
-
-    def _withdraw(self, future: Future[Any]) -> None:
-        with self._changed:
-            if self._waiting.pop(future, None) is not None:
-                future.set_running_or_notify_cancel()  # only this wakes a caller of concurrent.futures.wait
-
-    def _work(self) -> None:
-        while self._run_next():
-            pass
-
-    def _run_next(self) -> bool:
-        with self._changed:
-            self._changed.wait_for(lambda: self._waiting or self._closed)
-            if not self._waiting:
-                return False
-            future = next(iter(self._waiting))
-            work = self._waiting.pop(future)
-            if not future.set_running_or_notify_cancel():
-                return True
-            self._running[future] = time.monotonic()
-        try:
-            try:
-                result = work()
-                self._record(Finished(self.served.name, time.monotonic(), result[-1]))
-            finally:
-                with self._changed:  # before the answer, on which a client may send its next frame
-                    del self._running[future]
-        except Exception as error:
-            future.set_exception(error)
-        else:
-            future.set_result(result)
-        return True
 
 
 def _weight_bytes(model: Model) -> int:

@@ -28,6 +28,9 @@ HUB, SUBSCRIBER = "imagezmq", "imagezmq+sub"
 
 _IMAGEZMQ_PORT = 5555
 _PICTURE_SETTINGS = ("width", "height", "framerate")
+_URL = re.compile(r"([A-Za-z][\w+.-]*)://(.*)", re.DOTALL)
+_RPICAM = re.compile(r"rpicam(?::(.*))?")
+_DEVICE = re.compile(r"(/dev/video[0-9]+|/dev/v4l/.+?)(?::([a-z_]+=.*))?")
 _NUMBER = ("[0-9]{1,6}", "a whole number")
 _SETTING_FORMS = {
     "framerate": (r"[0-9]{1,6}(\.[0-9]{1,9})?", "a number"),
@@ -78,18 +81,23 @@ def parse_inputs(texts: Sequence[str], *, forever: bool = False) -> Inputs:
     return Inputs(files, cameras)
 
 
+def names_a_camera(text: str) -> bool:
+    """Return whether an argument is anything other than the path of files."""
+    return text == STDIN or any(form.fullmatch(text) for form in (_URL, _RPICAM, _DEVICE))
+
+
 def _camera(text: str, taken: Sequence[str], forever: bool) -> Camera | None:
     """Return the camera that an argument names, or None for a file. `taken` holds the earlier cameras' names."""
     if text == STDIN:
         return _standard_input()
-    if url := re.fullmatch(r"([A-Za-z][\w+.-]*)://(.*)", text, re.DOTALL):
+    if url := _URL.fullmatch(text):
         return _network(url[1].lower(), url[2], taken, forever)
-    if rpicam := re.fullmatch(r"rpicam(?::(.*))?", text):
+    if rpicam := _RPICAM.fullmatch(text):
         settings = _settings(text, rpicam[1], (*_PICTURE_SETTINGS, "camera", "rotation", "mode"))
         if not shutil.which(RPICAM):
             raise OptionError(f"{RPICAM} is not on the PATH; on Raspberry Pi OS, install rpicam-apps")
         return Camera(text, PiCamera(text, settings).captures)
-    if device := re.fullmatch(r"(/dev/video[0-9]+|/dev/v4l/.+?)(?::([a-z_]+=.*))?", text):
+    if device := _DEVICE.fullmatch(text):
         settings = _settings(text, device[2], (*_PICTURE_SETTINGS, "input_format"))
         from edge_master.sources.v4l2 import V4l2Camera
 

@@ -65,15 +65,19 @@ class SourceMultiplexer:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._changed:
-            self._stop.set()
-            self._changed.notify_all()
+        self.stop()
         deadline = time.monotonic() + CLOSE_SECONDS
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
 
     def __iter__(self) -> Iterator[Capture]:
         return iter(self._take, None)
+
+    def stop(self) -> None:
+        """End the iteration. Any thread may call it."""
+        with self._changed:
+            self._stop.set()
+            self._changed.notify_all()
 
     def take_newer(self, capture: Capture) -> Capture | None:
         """Take a later frame of the same camera, if one is waiting. The given frame then counts as dropped."""
