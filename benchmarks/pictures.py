@@ -70,8 +70,8 @@ def write_inputs(kind: str, frames: int, folder: Path) -> list[Path]:
     return [path]
 
 
-def with_shifted_bias(path: Path, pictures: list[Image.Image], target: Path) -> Path:
-    """Return a copy of a float Ultralytics export in which CANDIDATES pass in a mean picture. Others are kept."""
+def with_shifted_bias(path: Path, pictures: list[Image.Image], target: Path, candidates: int = CANDIDATES) -> Path:
+    """Return a copy of a float Ultralytics export in which `candidates` pass in a mean picture. Others are kept."""
     proto = onnx.load(path)
     names = {node.input[2] for node in proto.graph.node if "/cv3." in node.name and node.name.endswith(".2/Conv")}
     biases = [tensor for tensor in proto.graph.initializer if tensor.name in names]
@@ -79,7 +79,7 @@ def with_shifted_bias(path: Path, pictures: list[Image.Image], target: Path) -> 
         return path
     processor, engine = Processor(load_model(path), path), open_onnxruntime(path)
     tables = [next(iter(engine(*processor.prepare(picture).feed.values()).values())) for picture in pictures]
-    last = float(np.sort(np.concatenate(tables)[:, 4:].max(1), None)[-CANDIDATES * len(pictures)])
+    last = float(np.sort(np.concatenate(tables)[:, 4:].max(1), None)[-candidates * len(pictures)])
     shift = math.log(MIN_SCORE / (1 - MIN_SCORE)) - math.log(last / (1 - last))
     for bias in biases:
         bias.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(bias) + np.float32(shift), bias.name))

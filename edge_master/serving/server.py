@@ -24,7 +24,7 @@ CONNECTIONS = 512  # half the usual limit on open files
 CLIENT_TIMEOUT_SECONDS = 75.0
 SHUTDOWN_SEND_SECONDS = 10.0  # at shutdown, for a client to take its answer
 TICK_SECONDS = 0.5
-# An endless response changes this key of its scope whenever it is not held up by its client, which restarts the timeout.
+# An endless response changes this key of its scope while its client keeps up, which restarts the timeout.
 STREAM_PROGRESS = "fcdcc.stream_progress"
 
 _READ_BYTES = 1 << 20  # each read costs turns of the event loop, and asyncio's own size takes three for a small frame
