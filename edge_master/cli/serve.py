@@ -96,7 +96,7 @@ def serve(
         names = ", ".join(service.models) or "no model yet"
         url = f"http://{format_address(access.host, listener.getsockname()[1])}"
         group = stack.enter_context(watch(watched, service))
-        routes = [*page.routes(service), *camera_routes.routes(group, lambda: service.stopping)]
+        routes = [*page.routes(service, cameras=bool(cameras)), *camera_routes.routes(group, lambda: service.stopping)]
         app = make_app(service, access, routes, [CameraMetrics(group)])
         progress.set()
         HttpServer(app, service, partial(log.info, "serving %s on %s", names, url), signals.defer_from_now).run(

@@ -19,7 +19,13 @@ from edge_master.serving.service import Finished, Served, Service
 RECENT_SECONDS = 10.0  # for so long, being late in the last frame counts as an agent's state
 
 _STATIC = Path(__file__).with_name("static")
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_TYPES = {
+    ".jpg": "image/jpeg",
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
@@ -28,11 +34,12 @@ _HEADERS = {"Content-Security-Policy": _POLICY, "X-Content-Type-Options": "nosni
 _READINGS = ("cpu_percent", "memory_total", "memory_available", "temperature", "throttled")
 
 
-def routes(service: Service) -> list[BaseRoute]:
+def routes(service: Service, *, cameras: bool = False) -> list[BaseRoute]:
     """`/` and `/static/…` hold no data, so they need no token. `/status?model=NAME` does."""
 
     def status(request: Request) -> Response:
-        return JSONResponse(_status(service, request.query_params.get("model", "")), headers=_HEADERS)
+        data = _status(service, request.query_params.get("model", "")) | {"cameras": cameras}
+        return JSONResponse(data, headers=_HEADERS)
 
     return [*(_file(path) for path in sorted(_STATIC.iterdir()) if path.suffix in _TYPES), Route("/status", status)]
 

@@ -19,8 +19,8 @@ export function useToken(text) {
   }
 }
 
-// The answer's JSON. An error has the reply's `status`, unless there was no reply.
-export async function ask(path, seconds, options = {}) {
+// A successful reply. An error has the reply's `status`, unless there was no reply.
+export async function request(path, seconds, options = {}) {
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
   let reply;
   try {
@@ -28,8 +28,18 @@ export async function ask(path, seconds, options = {}) {
   } catch {
     throw new Error("the gateway cannot be reached");
   }
+  if (reply.ok) return reply;
+  throw failure(reply, (await reply.json().catch(() => null))?.error);
+}
+
+// The answer's JSON.
+export async function ask(path, seconds, options = {}) {
+  const reply = await request(path, seconds, options);
   const answer = await reply.json().catch(() => null);
-  if (reply.ok && answer) return answer;
-  const reason = answer?.error ?? `the gateway cannot be reached (HTTP ${reply.status} from a proxy)`;
-  throw Object.assign(new Error(reason), { status: reply.status });
+  if (answer) return answer;
+  throw failure(reply);
+}
+
+function failure({ status }, reason) {
+  return Object.assign(new Error(reason ?? `the gateway cannot be reached (HTTP ${status} from a proxy)`), { status });
 }

@@ -1,5 +1,6 @@
 // Polls the gateway, and draws what it says.
 
+import { watchCameras } from "./cameras.js";
 import { drawLatency, drawTimeline } from "./charts.js";
 import { ago, byId, bytes, count, element, fill, ms, percent, say } from "./dom.js";
 import { ask, hasToken, useToken } from "./gateway.js";
@@ -34,6 +35,7 @@ async function poll() {
   if (failed) return;
   [status, heard, main.hidden] = [answer, new Date(), false];
   draw();
+  watchCameras(() => status.cameras && !main.hidden);
 }
 
 const note = () => (status.emulated ? " (emulated)" : "");
@@ -51,6 +53,7 @@ function draw() {
   const { frames = [], last, plan } = model ?? {};
   drawHeader();
   say(byId("caveats"), status.caveats.join(" · "));
+  [byId("watched").hidden, byId("sample").hidden] = [!status.cameras, status.cameras || !model];
   drawTotals(frames, plan);
   fill(byId("agents"), ...agents.map(agentRow));
   fill(byId("readings"), status.simulated ? "Simulated, so the readings are of the gateway's machine" : "");
@@ -98,7 +101,7 @@ function drawTotals(frames, plan) {
   fill(
     byId("totals"),
     total(`Median latency${note()}`, times.length ? ms(median) : "–", [...worst, ...alone].join("; ")),
-    total("Healthy agents", `${well} of ${agents.length}`, others.join(", ") || "all well"),
+    total("Healthy agents", `${well} of ${agents.length}`, others.join(", ") || (well ? "all well" : "the gateway works alone")),
     total("Done by agents", model?.last ? percent(model.last.remote_share) : "–", "of the last frame's arithmetic"),
     total("Frames under way", `${model?.pending ?? 0}`, `${model?.refused ?? 0} refused by a full queue`),
   );

@@ -1,7 +1,7 @@
 // The box that takes a picture, and shows what the model makes of it.
 
 import { byId, count, element, fill, ms, percent, place, say } from "./dom.js";
-import { ask } from "./gateway.js";
+import { ask, request } from "./gateway.js";
 
 const ANSWER_SECONDS = 300;
 let latest = 0; // an answer to an earlier picture, or from another model, is dropped
@@ -13,6 +13,13 @@ export function takePictures(current, answered) {
   byId("file").addEventListener("change", ({ target }) => {
     take(target.files[0]);
     target.value = ""; // or the same file could not be chosen twice
+  });
+  byId("sample").addEventListener("click", async () => {
+    try {
+      take(new File([await (await request("static/sample.jpg", ANSWER_SECONDS)).blob()], "sample.jpg"));
+    } catch (error) {
+      say(byId("failure"), `sample.jpg: ${error.message}`);
+    }
   });
   // On the whole page, since a browser opens a file that misses the box in place of the page.
   addEventListener("dragover", (event) => {
