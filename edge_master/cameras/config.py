@@ -71,9 +71,10 @@ def read_cameras(path: Path) -> CamerasFile:
             if any(camera.name == earlier.name for earlier in cameras[:position]):
                 raise camera.table.error("name", "is also the name of an earlier camera")
         broker = read_broker(top)
+        logins = [Table(top.values.get("mqtt", {}), path).path(key) for key in ("password_file", "ca_file")]
     files = [file for camera in cameras if (file := camera.model_file)]
     files += [Path(file.name) for camera in cameras for file in camera.inputs.files]
-    return CamerasFile(cameras, broker, (*files, *(broker.files if broker else ())))
+    return CamerasFile(cameras, broker, (*files, *filter(None, logins)))
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Pre- and post-processing for one model: pictures to input tensors, and output tensors to answers."""
 
+import copy
 import io
 import logging
 import os
@@ -7,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from PIL import Image
@@ -21,6 +22,7 @@ from edge_master.vision.conventions import read_description
 from edge_master.vision.evidence import OutputInfo
 from edge_master.vision.forms import OLDEST_OPSET, PLAIN, ModelForm, in_form
 from edge_master.vision.heads import RAW
+from edge_master.vision.labels import label_of
 from edge_master.vision.numbering import settled
 from edge_master.vision.overrides import Overrides
 from edge_master.vision.pictures import decode_picture, upright_rgb
@@ -85,7 +87,7 @@ class Processor:
         info = _with_settled_labels(OutputInfo(model, self._target, described, given, expects_pictures=pictures))
         if "size" in given.preprocessing:
             _ = info.shapes  # This refuses a size that the model cannot take, whichever decoder is chosen.
-        self.decoder = choose_decoder(info)
+        self._info, self.decoder = info, choose_decoder(info)
         for note in (*self.decoder.notes, *_idle_flags(info)):
             log.warning("%s", note)
         classes = self.decoder.classes
@@ -98,6 +100,21 @@ class Processor:
                 self._target, described.preprocessing, described.origin, given.preprocessing, usual
             )
             self.assumptions = _describe_assumptions(assumed, described.config, self._target.batch)
+
+    @property
+    def takes_pictures(self) -> bool:
+        return self._target is not None
+
+    @property
+    def class_names(self) -> list[str]:
+        """The label of each class, or none if the number of classes is not known."""
+        return [label_of(self._info.labels, index) for index in range(self.decoder.classes)]
+
+    def with_min_score(self, score: float) -> Self:
+        """Return a detector's processor with another threshold."""
+        other = copy.copy(self)
+        other.decoder = choose_decoder(replace(self._info, overrides=replace(self._info.overrides, min_score=score)))
+        return other
 
     def read_arrays(self, path: str | os.PathLike[str]) -> Frame:
         """Read an .npy or .npz file as a frame. The session checks later that the arrays fit the model.

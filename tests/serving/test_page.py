@@ -14,6 +14,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from edge_master.sim.processes import Simulation
 from tests.support.agent_client import wait_for
+from tests.support.cameras import MjpegServer
+from tests.support.cameras_file import write_cameras
+from tests.support.colour_finder import colour_finder, scene
 from tests.support.detectors import described, exported, red_finder, red_on_black
 from tests.support.models import Net
 from tests.support.serving import Server, request
@@ -229,3 +232,33 @@ def test_emulated_times_are_called_so_and_no_token_is_asked_for(tab, models):
         choose(tab, RED)
         for place in ("#verdict", "#last", "#span", "#totals"):
             expect(tab.locator(place)).to_contain_text("(emulated)")
+
+
+def test_with_no_camera_it_offers_a_sample_photo(page):
+    expect(page.locator("#watched")).to_be_hidden()
+    page.get_by_role("button", name="Try a sample photo").click()
+    expect(page.locator("#answers li").first).to_contain_text(MARKUP)  # The photo is mostly red.
+
+
+def test_cameras_are_live_behind_the_token_and_their_names_stay_text(tab, tmp_path):
+    name, size, urls = "<b>door</b> #1/?", (288, 192), []
+    (model := tmp_path / "finder.onnx").write_bytes(colour_finder((MARKUP, "green", "blue")).SerializeToString())
+    tab.on("request", lambda sent: urls.append(sent.url))
+    with MjpegServer(size, rate=5, showing=scene(size, red=(32, 48, 96, 144))) as camera:
+        file = write_cameras(tmp_path, {"name": name, "source": camera.url})
+        with Server("--model", model, "--cameras", file, token=TOKEN) as server:
+            tab.goto(server.url)
+            give_token(tab, TOKEN)
+            card, picture = tab.locator(".camera"), tab.get_by_alt_text(f"The latest picture of {name}")
+            expect(card.locator("h2")).to_have_text(name)
+            expect(card).to_contain_text(f"1 {MARKUP}")
+            expect(tab.locator("#events li").first).to_contain_text(f"{MARKUP} appeared · {name}")
+            expect(picture).to_have_js_property("naturalWidth", size[0])
+            expect(picture).not_to_have_attribute("src", picture.get_attribute("src"))
+            expect(tab.locator("#sample")).to_be_hidden()
+            assert tab.locator("#watched img").count() == 1 and tab.locator("h2 b").count() == 0
+            tab.set_viewport_size({"width": 360, "height": 740})
+            wait_for(lambda: tab.evaluate("document.documentElement.scrollWidth <= innerWidth"))
+            camera.close()
+            expect(card).to_contain_text("reconnecting")
+    assert not any(TOKEN in url for url in urls)

@@ -88,8 +88,9 @@ def stand_in_rpicam(folder, body, listing="No cameras available!"):
 class Server:
     """A camera on loopback that wants a password. `sent` has the time of each frame, by its number."""
 
-    def __init__(self, size=SIZE):
-        self.size, self.port, self.sent = size, 0, []
+    def __init__(self, size=SIZE, rate=RATE, showing=None):
+        """While `showing` is a picture of this size, the camera gives that in place of the numbers."""
+        self.size, self.rate, self.showing, self.port, self.sent = size, rate, showing, 0, []
         self.listen()
 
     @property
@@ -136,7 +137,7 @@ class Server:
         """At the camera's rate. While `frozen` the connection stays open and silent, as after a power cut."""
         due = time.monotonic()
         while not self._closed.wait(max(0, due - time.monotonic())):
-            due = max(due + 1 / RATE, time.monotonic())
+            due = max(due + 1 / self.rate, time.monotonic())
             if self.frozen:
                 self.frozen = False
                 self._closed.wait()
@@ -163,7 +164,8 @@ class MjpegServer(Server):
         return False
 
     def picture(self, number):
-        return jpeg(number, self.size)
+        (self.showing or numbered(number, self.size)).save(file := io.BytesIO(), "JPEG")
+        return file.getvalue()
 
 
 class RtspServer(Server):
@@ -196,17 +198,17 @@ class RtspServer(Server):
     def _play(self, connection):
         encoder, sequence = av.CodecContext.create("libx264", "w"), itertools.count()
         encoder.width, encoder.height = self.size
-        encoder.pix_fmt, encoder.time_base, encoder.thread_count = "yuv420p", Fraction(1, RATE), 1
+        encoder.pix_fmt, encoder.time_base, encoder.thread_count = "yuv420p", Fraction(1, self.rate), 1
         encoder.options = {"preset": "ultrafast", "tune": "zerolatency", "g": "10"}
         for number in self._numbers():
-            frame = av.VideoFrame.from_image(numbered(number, self.size))
+            frame = av.VideoFrame.from_image(self.showing or numbered(number, self.size))
             frame.pts = number
             units = re.split(b"\x00?\x00\x00\x01", b"".join(map(bytes, encoder.encode(frame))))[1:]
             payloads = [payload for unit in units for payload in self._fragments(unit)]
             self.sent[number] = time.monotonic()  # encoding is the camera's own delay
             for index, payload in enumerate(payloads, 1):
                 kind = 96 | 0x80 * (index == len(payloads))
-                header = struct.pack(">BBHII", 0x80, kind, next(sequence) % 65536, number * 90000 // RATE, 1)
+                header = struct.pack(">BBHII", 0x80, kind, next(sequence) % 65536, number * 90000 // self.rate, 1)
                 connection.sendall(struct.pack(">cBH", b"$", 0, len(header + payload)) + header + payload)
             # Keep-alive requests are read and left unanswered, as many cameras do.
             connection.setblocking(False)

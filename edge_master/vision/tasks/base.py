@@ -65,6 +65,11 @@ class Decoder(ABC):
         return []
 
     @property
+    def min_score(self) -> float:
+        """The score below which a detector drops an object."""
+        return 0.0
+
+    @property
     def classes(self) -> int:
         """The number of classes that the head tells apart, or 0 if that is not known."""
         return 0

@@ -192,20 +192,20 @@ class YoloDecoder(Decoder):
             return None
         if head.extras and not all(isinstance(side, int) for side in self._declared_shapes[head.output][1:] or [None]):
             return None  # The record could not give the output's whole shape.
-        return OutputFilter(head.output, partial(add_candidate_filter, head, self._min_score))
+        return OutputFilter(head.output, partial(add_candidate_filter, head, self.min_score))
 
     @property
     def _declared_shapes(self) -> Mapping[str, Sequence[int | str | None]]:
         return {spec.name: spec.shape for spec in self.info.model.outputs}
 
     @property
-    def _min_score(self) -> float:
+    def min_score(self) -> float:
         return MIN_SCORE if self.info.overrides.min_score is None else self.info.overrides.min_score
 
     def decode(self, outputs: Mapping[str, Any], placement: Placement | None) -> Detections:
         head, overlap = self.head, self.info.overrides.max_overlap
         size = (placement.tensor[1], placement.tensor[0]) if placement else None
-        found = decode_boxes(head, outputs, size, self._min_score, MAX_OVERLAP if overlap is None else overlap)
+        found = decode_boxes(head, outputs, size, self.min_score, MAX_OVERLAP if overlap is None else overlap)
         raw = RawOutputs.of(outputs) if head.flat or len(head.parts) > 1 else None
         return Detections(tuple(self.objects(found, outputs, placement)), self._whole(outputs) if head.extras else raw)
 

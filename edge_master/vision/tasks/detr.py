@@ -58,7 +58,7 @@ class DetrDecoder(Decoder):
         return self.head.classes or len(self.info.description.labels)
 
     @property
-    def _min_score(self) -> float:
+    def min_score(self) -> float:
         usual = MIN_SCORE if self.head.form is Form.TABLE else _MIN_SCORES[self.head.kind]
         return usual if self.info.overrides.min_score is None else self.info.overrides.min_score
 
@@ -69,7 +69,7 @@ class DetrDecoder(Decoder):
             boxes, scores, classes = self._candidates([np.asarray(outputs[name]) for name in self.head.outputs])
             if not values.are_scores(scores):
                 raise self._misread("scores are not all from 0 to 1")
-            chosen = np.flatnonzero(scores >= self._min_score)
+            chosen = np.flatnonzero(scores >= self.min_score)
             boxes, scores, classes = self._corners(boxes, placement)[chosen], scores[chosen], classes[chosen]
             if not (values.are_whole(classes) and ((classes >= 0) & (classes < MAX_CLASSES)).all()):
                 raise self._misread("classes are not class numbers")
@@ -99,7 +99,7 @@ class DetrDecoder(Decoder):
         else:
             # Each class stands by itself, so one query may give an object under two.
             scores = 1 / (1 + np.exp(-rest[0])) if head.logits else rest[0]
-            queries, classes = np.nonzero(scores >= self._min_score)
+            queries, classes = np.nonzero(scores >= self.min_score)
             return boxes[queries], scores[queries, classes], classes
         return boxes, scores.max(axis=1), scores.argmax(axis=1)
 
