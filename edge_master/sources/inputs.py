@@ -8,20 +8,18 @@ import re
 import shutil
 import stat
 import sys
-import threading
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from edge_agent.address import parse_address, parse_ip
-from edge_master.errors import InputError, OptionError
-from edge_master.sources.capture import Camera, Captures, size_problem
+from edge_master.errors import OptionError
+from edge_master.sources.capture import Camera, size_problem
 from edge_master.sources.files import ARRAYS, STDIN, InputFile, list_files
 from edge_master.sources.imagezmq import ImageZmqAddress, hub_captures, subscribed_captures
 from edge_master.sources.pipes import piped_captures
 from edge_master.sources.rpicam import RPICAM, PiCamera
-from edge_master.sources.urls import escape_password, escaping_hint, without_password
+from edge_master.sources.urls import escape_password, without_password
 
 STREAM_SCHEMES = ("rtsp", "rtsps", "http", "https")
 HUB, SUBSCRIBER = "imagezmq", "imagezmq+sub"
@@ -125,10 +123,9 @@ def _network(scheme: str, rest: str, taken: Sequence[str], forever: bool) -> Cam
         from edge_master.sources.http import HttpCamera
         from edge_master.sources.video import url_captures
 
-        is_http = scheme.startswith("http")
-        connect = HttpCamera(name, url, forever=forever).captures if is_http else partial(url_captures, name, url)
-        hint = escaping_hint(url)
-        return Camera(name, partial(_hinted, connect, hint) if hint else connect)
+        if scheme.startswith("http"):
+            return Camera(name, HttpCamera(name, url, forever=forever).captures)
+        return Camera(name, partial(url_captures, name, url))
     if scheme not in (HUB, SUBSCRIBER):
         schemes = ", ".join(f"{known}://" for known in (*STREAM_SCHEMES, HUB, SUBSCRIBER))
         raise OptionError(f"the input {name!r} is of no known kind; an address starts with one of {schemes}")
@@ -142,19 +139,6 @@ def _network(scheme: str, rest: str, taken: Sequence[str], forever: bool) -> Cam
         raise OptionError(f"the input {name!r} must be {scheme}://HOST:PORT[/rgb], where HOST is {whose}")
     address = ImageZmqAddress(name, host, port, rgb=bool(order))
     return Camera(name, partial(hub_captures if scheme == HUB else subscribed_captures, address))
-
-
-def _hinted(connect: Callable[[threading.Event], Captures], hint: str, stop: threading.Event) -> Captures:
-    """Yield a connection's frames, and add the hint to its error if it fails before the first."""
-    try:
-        with closing(connect(stop)) as captures:
-            for capture in captures:
-                hint = ""
-                yield capture
-    except InputError as error:
-        if hint:
-            error.args = (f"{error}; {hint}",)  # Its class decides when it is tried again.
-        raise
 
 
 def _settings(text: str, given: str | None, known: Sequence[str]) -> dict[str, str]:

@@ -1,20 +1,21 @@
-"""Where the host of a camera's URL begins. Nothing here looks a name up."""
+"""Where the host of a camera's URL begins. Nothing here connects, or looks a name up."""
 
 import random
-import socket
-import threading
 from urllib.parse import unquote, urlsplit
 
 import pytest
 
-from edge_master.errors import InputError, OptionError
+from edge_master.errors import OptionError
 from edge_master.sources.inputs import parse_inputs
-from edge_master.sources.urls import MAX_URL, escape_password, escaping_hint, without_password
+from edge_master.sources.urls import MAX_URL, escape_password, without_password
 
 
-@pytest.mark.parametrize("host", ["192.0.2.7:554", "[2001:db8::7]:554", "cam.local"])
-@pytest.mark.parametrize("password", ["ab/c", "a?b", "12#ab", "p@ss#1", "a/b@c/d", "a:b/c d+é", "99999/a", "ab/c=="])
-def test_a_password_that_leaves_no_valid_host_is_escaped(password, host):
+@pytest.mark.parametrize("host", ["192.0.2.7", "192.0.2.7:554", "[2001:db8::7]:554", "localhost"])
+@pytest.mark.parametrize(
+    "password",
+    ["p@ss/1", "123/abc", "/abc", "p@ss.org/1", "a@b?c", "a/b@c/d", "@", "a:b/c d+é", "p@ss/a=1", "12/ab=="],
+)
+def test_before_an_address_any_password_works(password, host):
     parts = urlsplit(escape_password(f"rtsp://me@home:{password}@{host}/live"))
     assert (parts.username, unquote(parts.password)) == ("me@home", password)
     assert (parts.netloc.rpartition("@")[2], parts.path) == (host, "/live")
@@ -26,10 +27,9 @@ def test_a_password_that_leaves_no_valid_host_is_escaped(password, host):
         "rtsp://admin:p@ss@cam.local/1",
         "rtsp://admin:p%40ss%2F1@cam.local/1",
         "rtsp://admin@cam_2",
-        "rtsp://u:pw@name/a@b",
-        "rtsp://u:pw@name/a@192.0.2.7/b",
-        "rtsp://name:554/a@b",
-        "http://u:pw@name?a@b",
+        "rtsp://admin:secret@cam.local/live@2",
+        "rtsp://cam:554/live@main",
+        "http://admin:secret@cam.local/picture@2x.jpg",
         "rtsp://admin:secret@192.0.2.7/live@2",
         "http://cam.local/picture@2x",
         "http://[fe80::1%eth0]:81/picture@2x",
@@ -39,14 +39,17 @@ def test_a_password_that_leaves_no_valid_host_is_escaped(password, host):
         "rtsp://cam.local:554/user=admin_password=se@cret",
     ],
 )
-def test_a_valid_url_is_left_alone(url):
+def test_a_clear_url_is_left_alone(url):
     assert escape_password(url) == url
 
 
 @pytest.mark.parametrize(
     "url",
     [
-        "http://admin:a/secret@cam.local/video.cgi?user=me@example.com",
+        "rtsp://admin:p@secret/1@cam.local/1",
+        "rtsp://admin:123/secret@cam.local/1",
+        "http://admin:/secret@cam.local/1",
+        "rtsp://admin:p@192.0.2.1/secret@192.0.2.7/1",
         "rtsp://admin:secret",
         "rtsp://admin:secret%40192.0.2.7/1",
         "rtsp://admin:secret@/1",
@@ -61,39 +64,32 @@ def test_an_unclear_url_is_refused_without_being_quoted(url):
     assert "secret" not in str(refused.value)
 
 
-def test_a_random_password_is_never_shown_and_is_escaped_or_hinted_at():
-    generator, outcomes = random.Random(0), set()
-    pieces = [*"Z1.@@//?#:[]&+= ", "192.0.2.1", "a.b", "?k=1", "pwd=", "://"]
+def test_no_random_password_is_taken_for_the_host_or_shown():
+    generator, accepted = random.Random(0), 0
     for _ in range(5000):
-        password = "".join(generator.choices(pieces, k=generator.randrange(1, 9)))
+        password = "".join(generator.choices("Z1.@@//?#:[]&+ ", k=generator.randrange(1, 9)))
         host = generator.choice(["cam.local", "cam:554", "192.0.2.7"])
         url = f"rtsp://admin:{password}@{host}/live?channel=1"
-        hidden = ("rtsp://admin:***",) if "pwd=" in password else ()
-        assert without_password(url) in (f"rtsp://admin:***@{host}/live?channel=1", *hidden)
+        assert without_password(url) == f"rtsp://admin:***@{host}/live?channel=1"
         try:
             escaped = escape_password(url)
         except OptionError:
-            assert "=" in password
+            assert host != "192.0.2.7", password
             continue
         login, _, found = escaped.removeprefix("rtsp://").removesuffix("/live?channel=1").rpartition("@")
         assert (unquote(login), found) == (f"admin:{password}", host)
-        assert bool(escaping_hint(escaped)) == bool(set(login) & set("/?#")), password
-        outcomes.add((escaped == url, bool(escaping_hint(escaped))))
-    assert outcomes == {(True, True), (True, False), (False, False)}
+        assert not set(login) & set("/?#"), password
+        accepted += 1
+    assert accepted > 4000
+
+
+@pytest.mark.parametrize("rest", ["cam.local/1", "cam.local", "cam:554", "cam/live?channel=1"])
+@pytest.mark.parametrize("password", ["p@ss/a=1", "12/ab==", "/a=", "p@ss/x?a=1", "p@s.s/a=1&b=2", "p@ss/pw=1@2"])
+def test_a_password_that_looks_like_a_setting_is_refused_before_a_name(password, rest):
+    with pytest.raises(OptionError, match="%40"):
+        escape_password(f"rtsp://admin:{password}@{rest}")
 
 
 @pytest.mark.parametrize("url", ["rtsp://home/me:secret@cam/1", "http://relay/api?src=rtsp://me:secret@cam/1"])
 def test_a_password_after_a_slash_is_hidden(url):
     assert without_password(url).endswith(":***@cam/1") and "secret" not in without_password(url)
-
-
-@pytest.mark.parametrize("scheme", ["rtsp", "http"])
-@pytest.mark.parametrize(("rest", "hinted"), [("/secret?k=1@cam/1", True), ("/1", False)])
-def test_a_failure_to_connect_has_the_hint_and_no_part_of_the_password(scheme, rest, hinted):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        (camera,) = parse_inputs([f"{scheme}://admin:secret@127.0.0.1:{closed.getsockname()[1]}{rest}"]).cameras
-        with pytest.raises(InputError, match="refused") as failure:
-            next(camera.connect(threading.Event()))
-    said = f"{camera.name} {failure.value}"
-    assert ("%2F" in said, "127.0.0.1" in said, "secret" in said) == (hinted, not hinted, False)
