@@ -15,12 +15,14 @@ import numpy as np
 
 from edge_agent.protocol import Array
 from edge_master.vision.slices import Window
+from edge_master.vision.suppression import non_max_suppression
 from edge_master.vision.tasks.detection import DetectedObject
 
 EDGE_FRACTION = 0.01  # of a slice's side, and two pixels more: a box this near to the edge is cut
 # The IoU above which two sightings agree. The outline of a cut object differs from part to part, and a model may well
 # give a part of one, or a few pixels of one, the wrong class.
 SAME_BOX, SAME_PART, SAME_DESPITE_CLASS = 0.5, 0.3, 0.7
+DOUBLE = 0.7  # the IoU above which two boxes of a class from one window are one object, as DETR gives some twice
 COVERED = 0.5  # of the smaller box: a poor sighting that overlaps a better one by so much adds nothing
 
 _OUTWARD = np.array([-1, -1, 1, 1])
@@ -37,9 +39,9 @@ class _View(IntEnum):
 def merge(windows: Sequence[Window], found: Sequence[Sequence[DetectedObject]]) -> list[DetectedObject]:
     """Return each object once, best first.
 
-    The first window is the whole picture. `found` has each window's objects, in pixels of the picture.
+    The first window is the whole picture. `found` has each window's objects, best first and in pixels of the picture.
     """
-    sightings = _Sightings(windows, found)
+    sightings = _Sightings(windows, list(map(_without_doubles, found)))
     groups = {index: [index] for index in range(len(sightings.objects))}
     leaders = list(groups)
     for _, first, second in sorted(sightings.agreements(), reverse=True):
@@ -61,6 +63,13 @@ def merge(windows: Sequence[Window], found: Sequence[Sequence[DetectedObject]]) 
 
     remaining = (each for position, each in enumerate(objects) if not adds_nothing(position))
     return sorted(remaining, key=lambda each: -each.score)
+
+
+def _without_doubles(objects: Sequence[DetectedObject]) -> Sequence[DetectedObject]:
+    if len(objects) < 2 or objects[0].corners:  # The upright boxes of slanting neighbours do overlap that much.
+        return objects
+    boxes, classes = np.array([each.box for each in objects]), np.array([each.index for each in objects])
+    return [objects[index] for index in non_max_suppression(np.arange(len(objects)), boxes, classes, DOUBLE)]
 
 
 class _Sightings:

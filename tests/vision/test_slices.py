@@ -109,6 +109,12 @@ def test_a_slice_gives_the_box_of_a_small_object_and_the_whole_picture_that_of_a
     assert merged([large], [thing((290, 90, 640, 400))], [thing((512, 110, 910, 410))]) == [(large.box, 0)]
 
 
+def test_an_object_that_one_window_gives_twice_comes_out_once():
+    assert merged([], [thing((100, 100, 260, 207)), thing((100, 100, 230, 204), 0.8)], []) == [
+        ((100, 100, 260, 207), 0)
+    ]
+
+
 def test_what_one_window_alone_found_is_kept():
     assert len(merged([thing((10, 10, 50, 50))], [thing((600, 300, 640, 340))], [thing((900, 10, 950, 50))])) == 3
     assert merged([], [], []) == []

@@ -15,6 +15,7 @@ from edge_master.sim.cluster import SimulatedCluster
 from edge_master.vision.forms import LEAN
 from edge_master.vision.overrides import Overrides
 from edge_master.vision.processor import Processor
+from edge_master.vision.slices import Slicing
 from edge_master.zoo.named import find_model
 from tests.support.agent_client import wait_for
 
@@ -96,3 +97,23 @@ def test_agents_give_pytorchs_boxes(plan, path, model, cluster):
         result = wait_for(lambda: (each := runner.answer(reader.fit(COFFEE))).report.wins and each, 240)
     assert_found(result.answer, ON_THE_TABLE)
     assert result.report.tiled if plan == "tiled" else result.report.coded
+
+
+def test_slices_find_each_small_cup_and_cat_once_and_the_whole_picture_none(path, model, cluster):
+    """Five of the copies lie on seams, two of those on a corner of four slices."""
+    cups, cats = [(40, 40), (1000, 380), (300, 700), (1250, 800)], [(500, 60), (1700, 100), (560, 420), (1650, 900)]
+    picture, reader = Image.new("RGB", (1920, 1080), "grey"), Processor(model, path)
+    for photo, corners in ((COFFEE, cups), (CHELSEA, cats)):
+        for corner in corners:
+            picture.paste(photo.resize((150, 100), Image.LANCZOS), corner)
+
+    def copies(answer, label, corners):
+        """The number of the copy that holds the middle of each box with this label."""
+        middles = [np.reshape(found.box, (2, 2)).mean(axis=0) for found in answer.objects if found.label == label]
+        inside = [(abs(middle - corners - (75, 50)) < (75, 50)).all(axis=1).tolist() for middle in middles]
+        return sorted(row.index(True) for row in inside)
+
+    with closing(Runner(model, reader, cluster, make_options(2, plan="local"), sliced=True)) as runner:
+        whole, sliced = (runner.answer(reader.fit(picture), slicing).answer for slicing in (None, Slicing()))
+    assert copies(whole, "cup", cups) == copies(whole, "cat", cats) == []
+    assert copies(sliced, "cup", cups) == copies(sliced, "cat", cats) == [0, 1, 2, 3]
