@@ -100,7 +100,7 @@ def test_agents_give_pytorchs_boxes(plan, path, model, cluster):
 
 
 def test_slices_find_each_small_cup_and_cat_once_and_the_whole_picture_none(path, model, cluster):
-    """Five of the copies lie on seams, two of those on a corner of four slices."""
+    """Five of the copies lie on seams."""
     cups, cats = [(40, 40), (1000, 380), (300, 700), (1250, 800)], [(500, 60), (1700, 100), (560, 420), (1650, 900)]
     picture, reader = Image.new("RGB", (1920, 1080), "grey"), Processor(model, path)
     for photo, corners in ((COFFEE, cups), (CHELSEA, cats)):
