@@ -4,6 +4,7 @@ import io
 import itertools
 import socket
 import sys
+import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
@@ -25,10 +26,10 @@ TOKEN = "a-token-that-is-long-enough"
 SIZE, ODD = (288, 192), "<b>yard</b> #1/?"
 LEFT, RIGHT, SMALL = (32, 48, 96, 144), (192, 48, 256, 144), (120, 160, 128, 168)
 EMPTY = scene(SIZE)
-# A viewer that stops reading is cut off after two seconds, where it would have 75.
+# A client that holds the server up is cut off after three seconds, where it would have 75.
 IMPATIENT = """
 from edge_master.serving import server
-server.CLIENT_TIMEOUT_SECONDS = 2.0
+server.CLIENT_TIMEOUT_SECONDS = 3.0
 from edge_master.cli.main import main
 main()
 """
@@ -73,6 +74,22 @@ def sees(server, name, *labels):
 def events(server, name, label):
     every = reversed(server.get("/cameras").json()["events"])
     return [each for each in every if (each["camera"], each["label"]) == (name, label)]
+
+
+def test_a_stream_outlasts_the_timeout_for_clients_and_ends_with_the_service(folder, camera, tmp_path):
+    """With no --model, and a recording beside the camera."""
+    for number in range(12):
+        scene(SIZE, **{"red": LEFT} if number < 4 else {}).save(tmp_path / f"{number:02d}.png")
+    door = {"name": "door", "source": camera.url, "model": str(folder / "finder.onnx")}
+    file = write_cameras(tmp_path, door, {"name": "recording", "source": "*.png"})
+    with Server("--cameras", file, command=(sys.executable, "-c", IMPATIENT)) as server:
+        wait_for(lambda: overview(server)["recording"]["state"] == "ended")
+        wait_for(lambda: server.get("/cameras/door/latest.jpg").status == 200)
+        stream, start = streamed(server, "door"), time.monotonic()
+        while time.monotonic() < start + 4:
+            assert next(stream)
+        assert [each["event"] for each in events(server, "recording", "red")] == ["appeared", "left"]
+        assert server.stop() == 0 and all(stream)
 
 
 def test_one_visit_is_two_events_although_the_camera_drops_out(server, camera):
@@ -141,20 +158,6 @@ def test_the_routes_need_the_token_and_show_no_password(server):
     shown = [server.get(path).body.decode() for path in (*paths[:2], "/cameras/locked/latest.json", "/metrics")]
     said = "".join([*shown, waiting.body.decode(), server.log])
     assert "admin:***@" in said and not any(part in said for part in ("s3cr", "@word", "%40word", "wrong-secret"))
-
-
-def test_a_stream_outlasts_the_timeout_for_clients_and_ends_with_the_service(folder, camera, tmp_path):
-    """With no --model, and a recording beside the camera."""
-    for number in range(12):
-        scene(SIZE, **{"red": LEFT} if number < 4 else {}).save(tmp_path / f"{number:02d}.png")
-    door = {"name": "door", "source": camera.url, "model": str(folder / "finder.onnx")}
-    file = write_cameras(tmp_path, door, {"name": "recording", "source": "*.png"})
-    with Server("--cameras", file, command=(sys.executable, "-c", IMPATIENT)) as server:
-        stream = streamed(server, "door")
-        assert len(list(itertools.islice(stream, 35))) == 35
-        wait_for(lambda: overview(server)["recording"]["state"] == "ended")
-        assert [each["event"] for each in events(server, "recording", "red")] == ["appeared", "left"]
-        assert server.stop() == 0 and all(stream)
 
 
 def test_a_picture_is_drawn_once_and_only_when_asked_for():
