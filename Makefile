@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-cache-dir
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check --no-cache-dir $(PIP_FLAGS)
 PIP := $(BIN)/python $(PIP_INSTALL)
 LOCK := provisioning/constraints.txt
 # The locked versions have wheels for Linux and Python 3.11 to 3.14. Anywhere else, pip chooses the versions.
@@ -11,6 +11,8 @@ OLDEST_LOCK := .ci/constraints-oldest.txt
 
 export ORT_DISABLE_TELEMETRY := 1
 export OPENBLAS_NUM_THREADS := 1
+# The tests start hundreds of Python processes, and each would compile the checkout anew.
+unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Downloads and built models stay in the checkout, unless these are set already.
 export FCDCC_CACHE ?= $(CURDIR)/.fcdcc_cache
@@ -25,15 +27,21 @@ QUICK := coding graph pipeline planning profiling vision test_api.py \
 	execution/test_feed.py execution/test_round.py serving/test_kserve.py \
 	serving/test_service.py sim/test_clock.py sim/test_network.py sources/test_display.py sources/test_files.py
 SLOW := coding/test_layers.py graph/test_lowering.py graph/test_whole_models.py
-# `make oldest` adds tests that reach every other dependency. They import no more of the `dev` extra than OLDEST_TOOLS.
-OLDEST := $(QUICK) test_runtime_version.py agent/test_bands.py cli/test_help.py deploy/test_discovery.py \
-	experiments/test_bench.py serving/test_http_limits.py serving/test_serve_command.py sources/test_live.py \
-	zoo/test_hub.py zoo/test_named.py cameras/test_mqtt.py::test_a_password_and_a_private_authority_work_and_stay_secret \
+# `make oldest` runs OLDEST: for each dependency, the tests that use most of it. They import no more of the `dev` extra
+# than OLDEST_TOOLS.
+OLDEST := test_api.py test_runtime_version.py agent/test_bands.py agent/test_health.py agent/test_inspection.py \
+	agent/test_protocol.py cli/test_help.py cluster/test_security.py coding/test_codes.py coding/test_wrong_results.py \
+	deploy/test_discovery.py graph/test_builder.py graph/test_linear.py graph/test_load.py graph/test_model.py \
+	graph/test_normalise.py graph/test_shares.py graph/test_weight_store.py serving/test_http_limits.py \
+	serving/test_kserve.py sources/test_files.py sources/test_live.py vision/test_annotate.py \
+	vision/test_conventions.py vision/test_frames.py vision/test_labels.py vision/test_pictures.py zoo/test_hub.py \
+	cameras/test_mqtt.py::test_a_password_and_a_private_authority_work_and_stay_secret \
 	cli/test_streams.py::test_the_live_view_on_a_terminal \
-	cli/test_streams.py::test_however_a_stream_ends_its_files_are_whole_and_hold_no_password \
+	experiments/test_bench.py::test_every_row_on_agents_given_by_address \
+	serving/test_serve_command.py::test_the_token_systemd_and_sigterm \
 	execution/test_strips.py::test_healthy_strips_hold_the_contract_and_report_no_straggler
 OLDEST_TOOLS := hypothesis imagezmq pytest pytest-timeout pytest-xdist 'tritonclient[http]'
-OLDEST_FLAGS ?= --numprocesses 2 --dist loadfile
+OLDEST_FLAGS ?= --numprocesses 3 --dist loadfile
 
 .PHONY: demo quick oldest test lint lock
 
@@ -43,16 +51,16 @@ demo: .venv/installed
 quick: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile $(QUICK:%=tests/%) $(SLOW:%=--ignore tests/%)
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile $(QUICK_FLAGS) $(QUICK:%=tests/%) $(SLOW:%=--ignore tests/%)
 
 # It has a cache of its own, so that the old versions build the models that they run. The list is sorted because
 # pytest loses the fixtures of a folder that it comes back to.
 oldest: $(OLDEST_VENV)/installed
 	PATH="$(CURDIR)/$(OLDEST_VENV)/bin:$$PATH" FCDCC_CACHE="$(CURDIR)/$(OLDEST_VENV)/cache" $(OLDEST_VENV)/bin/pytest \
-		--quiet $(OLDEST_FLAGS) $(sort $(OLDEST:%=tests/%)) $(SLOW:%=--ignore tests/%)
+		--quiet $(OLDEST_FLAGS) $(sort $(OLDEST:%=tests/%))
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
