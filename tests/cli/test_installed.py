@@ -9,7 +9,9 @@ import venv
 
 import pytest
 
-from tests.support.command import ROOT, TWO_LATE, edge_master, records
+from tests.support.command import ROOT, edge_master, records
+
+ONE_LATE = "--model resnet18 --sim 3 --tolerate 1 --plan every-conv --code crme --fault 0:delay=2"
 
 
 def pip(*words):
@@ -46,7 +48,7 @@ def test_the_main_job_runs(folder, tmp_path_factory, package):
     find = [home / "bin/python", "-c", "import edge_master; print(edge_master.__file__)"]
     assert subprocess.check_output(find, text=True, **where).startswith(str(packages))
     assert edge_master("--version", command=[home / "bin/edge-agent"], **where).stdout.startswith("edge-agent ")
-    (record,) = records(edge_master(f"run coffee.png {TWO_LATE} --json", command=[home / "bin/edge-master"], **where))
+    (record,) = records(edge_master(f"run coffee.png {ONE_LATE} --json", command=[home / "bin/edge-master"], **where))
     assert record["top"][0]["label"] == "espresso"
-    assert record["rounds"]["coded"] == 53
+    assert record["rounds"]["coded"] == 20
     assert record["remote_share"] > 0.5

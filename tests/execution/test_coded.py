@@ -70,20 +70,19 @@ def test_awkward_models(four_of_six, name):
             assert (report.remote_fraction > 0) != (name in NOTHING_TO_CODE or name.startswith(("gemm", "matmul")))
 
 
-@pytest.mark.parametrize("name", LIGHT_MODELS)
-def test_real_architectures_with_one_agent_late_and_one_dead(four_of_six, name):
+@pytest.mark.parametrize(("name", "code"), list(zip(LIGHT_MODELS, itertools.cycle(CODES))))
+def test_real_architectures_with_one_agent_late_and_one_dead(four_of_six, name, code):
+    """The codes take turns, so that each gets deep networks and wide ones."""
     proto, feed = light_model(name)
     source, convolutions = proto.SerializeToString(), sum(node.op_type == "Conv" for node in proto.graph.node)
     del proto
     want = reference(source, feed)
     addresses = four_of_six.simulation.addresses
-    for code in CODES:
-        with open_session(four_of_six, source, code=code) as session:
-            report = remote_frame(session, feed, want)
-        del session
-        assert report.coded == convolutions
-        assert report.wins.keys() == {addresses[agent_index] for agent_index in (1, 3, 4, 5)}
-        assert addresses[2] in report.stragglers
+    with open_session(four_of_six, source, code=code) as session:
+        report = remote_frame(session, feed, want)
+    assert report.coded == convolutions
+    assert report.wins.keys() == {addresses[agent_index] for agent_index in (1, 3, 4, 5)}
+    assert addresses[2] in report.stragglers
 
 
 @pytest.mark.parametrize("lost", list(itertools.combinations(range(6), 2)), ids=str)

@@ -4,6 +4,7 @@ On loopback the planner rightly keeps everything on the gateway, so these plans 
 Its agents are not linked to each other, so it gets no strips.
 """
 
+import functools
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -52,13 +53,20 @@ def cluster(request):
         yield cluster
 
 
+@functools.cache
+def planned(source, input_shapes, chosen):
+    """(model, shapes, plan). Both clusters run the same plans, and making one takes longer than running it."""
+    model = load_model(source)
+    shapes = model.shapes(dict(input_shapes))
+    return model, shapes, measured_plan(model, shapes, chosen, COSTS, alone=0.05)
+
+
 @contextmanager
 def deployed(cluster, proto, feed, **options):
     """The plan, and a function from a feed to its outputs and its report."""
-    model, fleet = load_model(proto.SerializeToString()), cluster.fleet
-    shapes = model.shapes({name: array.shape for name, array in feed.items()})
-    chosen = make_options(AGENTS, tolerate=2, **options)
-    plan = measured_plan(model, shapes, chosen, COSTS, alone=0.05)
+    fleet, chosen = cluster.fleet, make_options(AGENTS, tolerate=2, **options)
+    input_shapes = tuple((name, array.shape) for name, array in feed.items())
+    model, shapes, plan = planned(proto.SerializeToString(), input_shapes, chosen)
 
     def run(feed):
         report = FrameReport(fleet.clock.now(), macs=1)
@@ -90,7 +98,7 @@ def test_tiles_hold_the_contract(cluster, graph, wire):
             assert report.tiled == len(tiled)
             return not report.fallback and sum(report.wins.values()) >= remote_tiles
 
-        wait_for(agents_did_every_tile_of_theirs, 20)
+        wait_for(agents_did_every_tile_of_theirs)
 
 
 def feeds(feed):
@@ -111,7 +119,7 @@ def test_whole_frames_hold_the_contract(cluster, graph, wire):
                 assert relative_error(got, plain.run(None, frame)) <= CONTRACT["f32"]
             return any(report.wins for _, report in outcomes)
 
-        wait_for(agents_did_some, 20)
+        wait_for(agents_did_some)
 
 
 def test_a_stream_loses_no_frame_to_an_agent_that_is_killed_while_it_holds_one():

@@ -1,5 +1,6 @@
 """Quantised models give ONNX Runtime's very bits in strips and in tiles. No socket is involved."""
 
+import functools
 import random
 
 import numpy as np
@@ -24,14 +25,18 @@ def banded_operators(staged):
     return {staged.model.nodes[index].op_type for index in staged.windows} if staged else set()
 
 
+@functools.cache
+def quantised_graph(seed, form):
+    try:
+        reference(*(case := quantised(*random_graph(seed), form)))
+    except Exception:
+        return None
+    return case
+
+
 def runnable(seeds, form):
-    """Yield (seed, model, feed) for the random graphs that the tool can quantise and ONNX Runtime can then run."""
-    for seed in seeds:
-        try:
-            reference(*(case := quantised(*random_graph(seed), form)))
-        except Exception:
-            continue
-        yield seed, *case
+    """(seed, model, feed) for each random graph that the tool can quantise and ONNX Runtime can then run."""
+    return [(seed, *case) for seed in seeds if (case := quantised_graph(seed, form))]
 
 
 @pytest.mark.parametrize("form", FORMS)

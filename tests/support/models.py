@@ -411,6 +411,7 @@ LIGHT_MODELS = (
     *("bvlc_alexnet", "densenet121", "inception_v1", "inception_v2", "resnet50"),
     *("shufflenet", "squeezenet", "vgg19", "zfnet512"),
 )
+NARROWED = ("vgg19", "zfnet512")  # Their dense layers of 4096 get 256, which saves 800 MB. AlexNet keeps its own.
 
 
 def light_model(name):
@@ -421,6 +422,8 @@ def light_model(name):
     (picture,) = [value for value in graph.input if value.name not in held]
     shapes = {key: array.shape for key, array in held.items() if array.dtype == np.float32}
     shapes |= {node.output[0]: tuple(held[node.input[0]]) for node in graph.node if node.op_type == "ConstantOfShape"}
+    if name in NARROWED:
+        shapes = {key: tuple(256 if side == 4096 else side for side in shape) for key, shape in shapes.items()}
     nodes = [node for node in graph.node if node.op_type != "ConstantOfShape"]
     if nodes[-1].op_type == "Softmax":
         graph.output[0].name = nodes.pop().input[0]
