@@ -193,7 +193,7 @@ def test_a_band_that_waits_yields_and_a_cancel_frees_it_and_its_early_borders(ga
 
 
 def test_silence_frees_a_waiting_band_and_withdraws_the_keys(tmp_path):
-    with start(tmp_path, GATEWAY_IDLE_SECONDS=1.0) as agent, Gateway(agent) as gateway:
+    with start(tmp_path, GATEWAY_IDLE_SECONDS=3.0) as agent, Gateway(agent) as gateway:
         gateway.begin()
         with Client(agent.address, keys=GATEWAY, agent_key=AGENT.public) as watcher:
             wait_for(lambda: watcher.status().health["gateways"] == 1)

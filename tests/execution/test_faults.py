@@ -19,6 +19,7 @@ from edge_master.sim.processes import Simulation
 from tests.support.agent_client import PATIENCE, ROOT, AgentProcess, wait_for
 from tests.support.relay import Relay
 from tests.support.streams import Stream, stream_to, wait_until_ready
+from tests.support.strips import Patient
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +86,7 @@ def test_several_gateways_share_the_agents(pair):
     def gateway(seed):
         with (
             ClusterHandle.connect(make_roster(pair.addresses)) as cluster,
-            Stream(cluster, seed=seed, tolerate=0) as stream,
+            Stream(cluster, seed=seed, tolerate=0, policy=Patient()) as stream,
         ):
             stream.until(all_remote)
             served_by_both = 0

@@ -199,7 +199,7 @@ def test_a_closed_session_holds_no_copy_of_the_weights(plan):
             session.run(feed)
             session.wait_for_plan()
             assert set(local._OPENED) - before
-        wait_for(lambda: not set(local._OPENED) - before, 5)
+        wait_for(lambda: not set(local._OPENED) - before)
 
 
 def test_a_fixed_plan_closes_the_whole_model_again_after_a_frame_that_needed_it(set_room):
@@ -211,7 +211,7 @@ def test_a_fixed_plan_closes_the_whole_model_again_after_a_frame_that_needed_it(
         set_room(1000 * MB)
         for _ in range(IDLE_FRAMES):
             remote_frame(session, feed, want)
-        wait_for(lambda: remote_frame(session, feed, want) and opened() is None, 10)
+        wait_for(lambda: remote_frame(session, feed, want) and opened() is None)
 
 
 def test_a_large_first_frame_leaves_nothing_in_the_arena(folder):

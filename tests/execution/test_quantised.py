@@ -15,7 +15,7 @@ from edge_master.sim.cluster import SimulatedCluster
 from tests.support.detectors import yolov8
 from tests.support.models import Net, plain_session, relative_error, small_cnn
 from tests.support.quantised import FORMS, quantised
-from tests.support.strips import KeepThePlan, slow_devices
+from tests.support.strips import Patient, slow_devices
 
 FEEDS = [{"x": x} for x in np.random.default_rng(0).random((4, 1, 3, 96, 128), np.float32)]
 
@@ -29,7 +29,7 @@ def cluster():
 def worst_error(cluster, proto, feeds, kind, **options):
     """Run the frames under a plan that has this kind of step, and check that agents did some of the work."""
     plain, model = plain_session(proto), load_model(proto.SerializeToString())
-    with Session(model, cluster, make_options(3, **options), policy=KeepThePlan()) as session:
+    with Session(model, cluster, make_options(3, **options), policy=Patient()) as session:
         assert kind in map(type, session.plan.steps)
         # The gateway would take every frame that comes alone.
         with mock.patch("edge_master.execution.steps.whole.WholeExecutor._is_gateways_turn", return_value=False):

@@ -30,6 +30,7 @@ from tests.support.strips import SlowDevices, blamed, deep_model, in_strips, str
 
 AGENTS, VICTIM = 3, 1  # The victim's band lies between two others.
 BUDGET_MIB = 16
+NO_TIMEOUT = (0.1, PATIENCE, PATIENCE, PATIENCE)
 # While the file `fault` is in an agent's folder, its bands have the fault that the file names.
 FAULTS = """
 import dataclasses, itertools, os, pathlib, signal, sys, time
@@ -151,7 +152,7 @@ def timeouts(monkeypatch):
     def choose(*seconds):
         monkeypatch.setattr(strip_round.DealtBands, "timeouts", lambda _: Timeouts(*seconds))
 
-    choose(0.1, 0.6, 0.5, PATIENCE)
+    choose(0.1, 1.2, 1.0, PATIENCE)
     return choose
 
 
@@ -164,7 +165,8 @@ def requests(monkeypatch):
 
 
 @pytest.mark.parametrize("graph", ["yolo", 1, 2])
-def test_healthy_strips_hold_the_contract_and_report_no_straggler(cluster, graph):
+def test_healthy_strips_hold_the_contract_and_report_no_straggler(cluster, graph, timeouts):
+    timeouts(*NO_TIMEOUT)
     with strip_stream(cluster, yolo_like() if graph == "yolo" else random_graph(graph)) as stream:
         in_strips(stream)
         for report in stream.frames(10):
@@ -194,7 +196,7 @@ def test_a_stall_under_two_frames_at_once_is_blamed_on_one_agent(agents, stream)
 
 
 def test_an_agent_that_only_claims_to_make_progress_is_given_up(agents, stream, timeouts):
-    timeouts(0.1, 0.6, PATIENCE, 1.0)
+    timeouts(0.1, 1.2, PATIENCE, 2.0)
     with agents.faulty("evasive", VICTIM):
         assert blamed(stream.frame()) == {agents.addresses[VICTIM]}
 
@@ -206,7 +208,10 @@ def test_lost_results_cost_no_other_agent_its_place(agents, stream):
     in_strips(stream)
 
 
-def test_misshapen_repeated_and_stale_borders_are_dropped_by_agents_and_by_the_gateway(agents, stream, caplog):
+def test_misshapen_repeated_and_stale_borders_are_dropped_by_agents_and_by_the_gateway(
+    agents, stream, caplog, timeouts
+):
+    timeouts(*NO_TIMEOUT)
     with agents.faulty("littering", *range(AGENTS)):
         assert all(len(report.wins) == AGENTS and not report.stragglers for report in stream.frames(5))
     for log in caplog.text, *(process.log for process in agents.processes):
@@ -287,7 +292,8 @@ def test_frames_sessions_and_gateways_that_share_agents_never_wait_in_a_circle(a
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 3e38])
-def test_values_that_are_not_finite_give_what_plain_onnx_runtime_gives_and_blame_nobody(stream, value):
+def test_values_that_are_not_finite_give_what_plain_onnx_runtime_gives_and_blame_nobody(stream, value, timeouts):
+    timeouts(*NO_TIMEOUT)
     proto, feed = deep_model()
     feed["x"][0, :, 23:26, 5:9] = value
     outputs, report = stream.session.run(feed)

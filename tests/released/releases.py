@@ -25,6 +25,7 @@ RELEASES = {
 }
 
 ROOT = Path(__file__).resolve().parents[2]
+TRIES = 5  # of a command whose agents must be on time, which on a busy machine they may not be
 CACHE = ROOT / ".released_cache"
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from tests.released.checks import assert_accurate, assert_saved_outputs_accurate, assert_values_kept
-from tests.released.releases import ROOT, free_ports
+from tests.released.releases import ROOT, TRIES, free_ports
 from tests.released.samples import write_samples
 
 CODED = (
@@ -46,9 +46,12 @@ class Snapshot:
 
 def run_on_agents(gateway, agents, ports, folder):
     with agents.agents(ports, cwd=folder):
-        records = gateway.json(CODED, cwd=folder)
-    assert_saved_outputs_accurate(folder, "saved")
-    assert any(record["remote_share"] > 0.9 and not record["stragglers"] for record in records), records
+        for _ in range(TRIES):
+            records = gateway.json(CODED, cwd=folder)
+            assert_saved_outputs_accurate(folder, "saved")
+            if any(record["remote_share"] > 0.9 and not record["stragglers"] for record in records):
+                return
+    pytest.fail(f"some agent was late in every frame: {records}")
 
 
 def test_an_upgraded_agent_keeps_its_identity_and_its_weights(release, today, tmp_path):

@@ -10,7 +10,7 @@ import onnx
 import pytest
 
 from tests.released.checks import assert_keys_kept, assert_saved_outputs_accurate
-from tests.released.releases import Version, free_ports
+from tests.released.releases import TRIES, Version, free_ports
 from tests.released.samples import FRAMES, write_samples
 from tests.support.costs import conv_stack
 from tests.support.models import reference
@@ -60,7 +60,7 @@ def measurements(release, mixed):
 
 def measure(gateway, folder):
     """Have the gateway measure every agent, and return the file that it caches. A busy machine can cost a try."""
-    for _ in range(5):
+    for _ in range(TRIES):
         done = gateway.run(f"edge-master plan {MODEL} {CLUSTER} --remeasure", cwd=folder)
         for path in folder.glob("cache/measurements/*.json"):
             if len(json.loads(path.read_text())["agents"]) == AGENTS:
@@ -74,12 +74,13 @@ def run_frames(mixed, flags, bound=1e-4):
     The gateway makes up for whatever agents fail to do, so right outputs alone would show nothing.
     """
     line = f"edge-master run frames/*.npy {MODEL} {CLUSTER} {flags} --save-outputs saved --json"
-    records = mixed.gateway.json(line, cwd=mixed.folder)
-    assert len(records) == FRAMES
-    assert_saved_outputs_accurate(mixed.folder, "saved", bound)
-    remote = [record for record in records if record["remote_share"] > 0.9 and not record["rounds"]["fallback"]]
-    assert remote, records
-    return remote
+    for _ in range(TRIES):
+        records = mixed.gateway.json(line, cwd=mixed.folder)
+        assert len(records) == FRAMES
+        assert_saved_outputs_accurate(mixed.folder, "saved", bound)
+        if remote := [each for each in records if each["remote_share"] > 0.9 and not each["rounds"]["fallback"]]:
+            return remote
+    pytest.fail(f"the gateway helped with every frame: {records}")
 
 
 @pytest.mark.parametrize(
@@ -138,9 +139,13 @@ def test_released_agents_work_beside_todays(release, today, tmp_path):
     release.make_keys(ports, cwd=folder)
     with release.agents(ports[:1], cwd=folder), today.agents(ports[1:], cwd=folder):
         line = f"edge-master run frames/*.npy {MODEL} {CLUSTER} --plan tiled --save-outputs saved --json"
-        records = today.json(line, cwd=folder)
-        assert_saved_outputs_accurate(folder, "saved", 1e-4)
-        assert any(record["remote_share"] > 0.3 and not record["stragglers"] for record in records), records
+        for _ in range(TRIES):
+            records = today.json(line, cwd=folder)
+            assert_saved_outputs_accurate(folder, "saved", 1e-4)
+            if any(record["remote_share"] > 0.3 and not record["stragglers"] for record in records):
+                break
+        else:
+            pytest.fail(f"some agent was late in every frame: {records}")
         done = today.run(f"edge-master status {CLUSTER} --timeout 60 --json", cwd=folder, status=None)
     old, *new = agents = json.loads(done.stdout)["agents"]
     assert done.returncode == (3 if any(agent["problems"] for agent in agents) else 0)

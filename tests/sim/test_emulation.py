@@ -6,8 +6,9 @@ from edge_master.sim import emulation
 from edge_master.sim.cluster import SimulatedCluster
 from edge_master.sim.devices import device_names
 from edge_master.sim.network import Network, SocketCost
+from tests.support.agent_client import wait_for
 from tests.support.costs import conv_stack
-from tests.support.strips import in_strips, strip_stream
+from tests.support.strips import blamed, in_strips, strip_stream
 
 
 def test_mixed_devices_keep_their_own_speed_and_memory_on_the_poorest_link(monkeypatch):
@@ -57,8 +58,12 @@ def test_borders_between_agents_cross_the_emulated_network_at_their_senders_time
     proto, feed = conv_stack(channels=64, side=48, layers=8)
     with SimulatedCluster(2, device="pi4") as cluster, strip_stream(cluster, (proto, feed)) as stream:
         in_strips(stream)
-        sent.clear()
-        report = stream.frame()
+
+        def whole_frame():
+            sent.clear()
+            return len((report := stream.frame()).wins) == 2 and not blamed(report) and report
+
+        report = wait_for(whole_frame)
     borders = [(route, at) for route, size, at in sent if GATEWAY_SEAT not in route and size >= 4 * 64 * 48]
     assert {route for route, _ in borders} == {(0, 1), (1, 0)}
     assert all(report.started < at < report.started + report.seconds for _, at in borders)

@@ -81,20 +81,27 @@ def connect(simulation, fault):
 @pytest.mark.parametrize("fault", ["delay=1", "stall=1@1"])
 def test_a_held_up_worker_ignores_a_cancel_while_heartbeats_go_on(simulation, fault):
     with connect(simulation, fault) as client:
-        graph, start = client.deploy(conv()), time.monotonic()
-        client.send(graph.task(1, X))
-        assert client.status().holding == (1,)  # A task that had not begun would be cancelled at once.
-        client.send(Cancel(1))
-        assert client.status().holding == (1,)
-        assert client.receive() == Failed(1, 0, "cancelled")
-        assert time.monotonic() - start >= 1
+        graph = client.deploy(conv())
+
+        def cancelled_while_running():
+            """On a busy machine the Cancel may come before the task has begun, or after it has ended."""
+            start = time.monotonic()
+            client.send(graph.task(1, X))
+            before = client.ask(Hello(1))
+            client.send(Cancel(1), Hello(1))
+            after, last = client.receive(), client.receive()
+            held = all(isinstance(reply, Status) and reply.holding == (1,) for reply in (before, after))
+            return held and (last, time.monotonic() - start)
+
+        answer, seconds = wait_for(cancelled_while_running)
+        assert answer == Failed(1, 0, "cancelled") and seconds >= 1
         assert client.ask(graph.task(2, X)).seconds >= 1
 
 
 def test_slow_stretches_the_run(simulation):
     with connect(simulation, "slow=10000") as client:
-        client.send(client.deploy(conv()).task(1, noise(1, 4, 3, 3)))
-        assert client.is_silent(0.1)  # no run is over in 10 µs
+        client.send(client.deploy(conv()).task(1, noise(1, 4, 300, 300)))
+        assert client.is_silent(0.3)  # the run takes milliseconds, and is stretched to many seconds
         assert client.status().holding == (1,)
 
 

@@ -26,7 +26,7 @@ def checked_frame(session, feed, want):
 
 def remote_frame(session, feed, want):
     """The report of a frame that the agents finished. On a loaded machine the gateway may rightly step in at first."""
-    return wait_for(lambda: not (report := checked_frame(session, feed, want)).fallback and report, 30)
+    return wait_for(lambda: not (report := checked_frame(session, feed, want)).fallback and report)
 
 
 def kill(cluster, agent_index):

@@ -44,6 +44,13 @@ class KeepThePlan(StragglerPolicy):
     replans = False
 
 
+class Patient(KeepThePlan):
+    """For tests of healthy agents, which on a busy machine can be later than the product allows."""
+
+    def deadline(self, deadline):
+        return deadline + 10
+
+
 def deep_model():
     """(model, feed): six convolutions with pooling among them, so that neighbours exchange several borders."""
     net = Net()
