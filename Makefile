@@ -8,6 +8,8 @@ LOCK_HOLDS := import sys; sys.exit(sys.platform != "linux" or sys.version_info >
 INSTALL := $(PIP) $$($(BIN)/python -c '$(LOCK_HOLDS)' && echo --constraint $(LOCK)) --editable
 OLDEST_VENV := .venv-oldest
 OLDEST_LOCK := .ci/constraints-oldest.txt
+CLIENTS_VENV := .venv-clients
+CLIENTS_LOCK := .ci/clients.txt
 
 export ORT_DISABLE_TELEMETRY := 1
 export OPENBLAS_NUM_THREADS := 1
@@ -59,7 +61,7 @@ oldest: $(OLDEST_VENV)/installed
 	PATH="$(CURDIR)/$(OLDEST_VENV)/bin:$$PATH" FCDCC_CACHE="$(CURDIR)/$(OLDEST_VENV)/cache" $(OLDEST_VENV)/bin/pytest \
 		--quiet $(OLDEST_FLAGS) $(sort $(OLDEST:%=tests/%))
 
-test: .venv/installed-dev
+test: .venv/installed-dev $(CLIENTS_VENV)/installed
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
@@ -78,6 +80,17 @@ lock: | $(BIN)/pip
 		--resolution lowest-direct --no-deps --no-annotate --no-header) && \
 	printf '%s\n' $$lowest $(OLDEST_TOOLS) | $(BIN)/uv pip compile --quiet - --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command 'make lock' --output-file $(OLDEST_LOCK) $(if $(UPGRADE),--upgrade)
+	printf '%s\n' deepstack-python kserve | $(BIN)/uv pip compile --quiet - --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command 'make lock' --output-file $(CLIENTS_LOCK) $(if $(UPGRADE),--upgrade)
+
+# KServe's and Viseron's clients are kept apart, because KServe pins older versions than ours and refuses Python 3.14.
+# uv installs them in a small part of pip's time.
+$(CLIENTS_VENV)/installed: $(CLIENTS_LOCK)
+	mkdir -p $(CLIENTS_VENV)
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 14))' || { $(PYTHON) -m venv --clear $(CLIENTS_VENV) && \
+		$(CLIENTS_VENV)/bin/python $(PIP_INSTALL) uv && $(CLIENTS_VENV)/bin/uv pip install --quiet --no-cache \
+		--system-certs --python $(CLIENTS_VENV) --no-deps --requirement $(CLIENTS_LOCK); }
+	@touch $@
 
 $(OLDEST_VENV)/installed: pyproject.toml $(OLDEST_LOCK)
 	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("The oldest versions need Python 3.11 to 3.13; name one with PYTHON=")'

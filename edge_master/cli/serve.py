@@ -82,6 +82,10 @@ def serve(
     signals = Signals().__enter__()  # It is never exited, or a second Ctrl-C would print a traceback.
     with ExitStack() as stack:
         listener = stack.enter_context(bind(access.host, access.port))
+        detectors = None
+        if frigate is not None:  # before the models are fetched, as Frigate waits only 30 s for its handshake
+            detectors = stack.enter_context(FrigateServer(None, frigate, frigate_accept_models))
+            log.info("answering Frigate on %s", detectors.endpoint)
         models = with_slicing(load_models(map(model_file, model or []), vision_flags.overrides), slicing)
         watched, models = assign_models(watched, models)
         warn_of_plan(cluster_flags, plan_flags, runs=True)
@@ -90,9 +94,8 @@ def serve(
         service = stack.enter_context(
             Service(cluster, options, models, queue=queue, make_processor=processor_for, background=True)
         )
-        if frigate is not None:
-            detectors = stack.enter_context(FrigateServer(service, frigate, frigate_accept_models))
-            log.info("answering Frigate on %s", detectors.endpoint)
+        if detectors:
+            detectors.attach(service)
         names = ", ".join(service.models) or "no model yet"
         url = f"http://{format_address(access.host, listener.getsockname()[1])}"
         group = stack.enter_context(watch(watched, service))

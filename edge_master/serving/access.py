@@ -14,6 +14,7 @@ from edge_master.errors import OptionError
 
 DEFAULT_PORT = 8000
 SHORTEST_TOKEN, LONGEST_TOKEN = 16, 1024
+DEEPSTACK_DETECTION, DEEPSTACK_CUSTOM = "/v1/vision/detection", "/v1/vision/custom/"
 
 _MAKE_ONE = "make one with: (umask 077; openssl rand -hex 32 > token)"
 
@@ -28,7 +29,10 @@ class Access:
     no_token: bool = False
 
     def check(self, path: str, headers: Headers) -> None:
-        """Raises HTTPException unless the request may go on."""
+        """Raises HTTPException unless the request may go on.
+
+        DeepStack's routes check the token themselves, as it may be in the body.
+        """
         host = headers.get("host", "localhost")
         if self.token is None and not self.no_token and not _is_own_name(host):
             raise HTTPException(
@@ -40,13 +44,21 @@ class Access:
             if _is_foreign(headers, host):
                 raise HTTPException(403, "another site's page may not use this server; a proxy must pass Host on")
             return
-        scheme, _, given = headers.get("authorization", "").partition(" ")
-        # Digests are compared, so that the time does not tell the token's length either.
-        digests = (hashlib.sha256(token).digest() for token in (given.strip().encode("latin-1"), self.token))
-        if not hmac.compare_digest(*digests) or scheme.lower() != "bearer":
+        if self.lacks_token(headers) and path != DEEPSTACK_DETECTION and not path.startswith(DEEPSTACK_CUSTOM):
             raise HTTPException(
                 401, "the token is missing or wrong; send Authorization: Bearer TOKEN", {"WWW-Authenticate": "Bearer"}
             )
+
+    def lacks_token(self, headers: Headers) -> bool:
+        """Return whether a token is needed, and the Authorization header does not hold it."""
+        scheme, _, given = headers.get("authorization", "").partition(" ")
+        return self.token is not None and not (self.is_token(given.encode("latin-1")) and scheme.lower() == "bearer")
+
+    def is_token(self, given: bytes) -> bool:
+        """Compare in constant time. Digests are compared, so that the time does not tell the token's length either."""
+        return self.token is not None and hmac.compare_digest(
+            hashlib.sha256(given.strip()).digest(), hashlib.sha256(self.token).digest()
+        )
 
 
 def make_access(listen: str, token_file: Path | None, no_token: bool) -> Access:

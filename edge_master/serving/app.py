@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from edge_agent import __version__
 from edge_master.errors import InputError, TooLarge, one_line
+from edge_master.serving import deepstack
 from edge_master.serving.access import Access
 from edge_master.serving.inference import InferenceHandlers, InferenceRoute, find_model
 from edge_master.serving.metadata import model_config, model_metadata
@@ -36,12 +37,11 @@ def make_app(
         return _json({"name": "fcdcc", "version": __version__, "extensions": extensions})
 
     async def live(_: Request) -> Response:
-        return _health(not service.needs_restart())
+        return _health("live", not service.needs_restart())
 
     async def ready(request: Request) -> Response:
-        if request.path_params:
-            find_model(service, request)
-        return _health(not service.stopping and not service.needs_restart())
+        model = {"name": find_model(service, request).name} if request.path_params else {}
+        return _health("ready", not service.stopping and not service.needs_restart(), **model)
 
     async def metadata(request: Request) -> Response:
         served = find_model(service, request)
@@ -64,6 +64,7 @@ def make_app(
             Route(model, metadata),
         ]
     routes += [Route("/v2", server), Route("/v2/health/live", live), Route("/v2/health/ready", ready)]
+    routes += deepstack.routes(handlers, access)
     return _Application(
         Router([*routes, Route("/metrics", scrape), *more_routes], redirect_slashes=False), access, metrics
     )
@@ -81,6 +82,7 @@ class _Application:
         headers = Headers(scope=scope)
         streams = _DrainingStreams(headers, receive, send)
         scope["app"] = self  # With this set, the router raises its 404 and 405 and sends no plain text.
+        fields = {"success": False} if scope["path"].startswith(deepstack.PREFIX) else {}  # of an error
         try:
             self.access.check(scope["path"], headers)
             await self.router(scope, streams.receive, streams.send)
@@ -88,10 +90,11 @@ class _Application:
         except ClientDisconnect:
             return
         except (Busy, HTTPException, InputError) as error:
-            response = _error_response(error)
+            response = _error_response(error, fields)
         except Exception as error:
             if not streams.status:
-                await _json({"error": f"the server failed: {one_line(error)}"}, 500)(scope, receive, streams.send)
+                failure = _json(fields | {"error": f"the server failed: {one_line(error)}"}, 500)
+                await failure(scope, receive, streams.send)
             raise
         finally:
             if streams.status:
@@ -129,18 +132,18 @@ class _DrainingStreams:
         await self._send(message)
 
 
-def _error_response(error: Busy | HTTPException | InputError) -> Response:
+def _error_response(error: Busy | HTTPException | InputError, fields: dict[str, bool]) -> Response:
     if isinstance(error, HTTPException):
-        return _json({"error": error.detail}, error.status_code, error.headers)
+        return _json(fields | {"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, Busy):
-        return _json({"error": str(error)}, 503, {"Retry-After": "1"})
-    return _json({"error": str(error)}, 413 if isinstance(error, TooLarge) else 400)
+        return _json(fields | {"error": str(error)}, 503, {"Retry-After": "1"})
+    return _json(fields | {"error": str(error)}, 413 if isinstance(error, TooLarge) else 400)
 
 
 def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
     return Response(json.dumps(content) + "\n", status, headers, "application/json")
 
 
-def _health(healthy: bool) -> Response:
-    """Return a health response. KServe asks for an empty body, and a status from 400 to 499 for "no"."""
-    return Response(status_code=200 if healthy else 400)
+def _health(key: str, healthy: bool, **fields: str) -> Response:
+    """Return a health response. KServe's client reads the JSON, and Triton's the status, which is 4xx for "no"."""
+    return _json({**fields, key: healthy}, 200 if healthy else 400)

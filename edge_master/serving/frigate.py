@@ -51,6 +51,7 @@ class _Client:
     """The state of one connection: its model, and the request that awaits a reply."""
 
     model: Future[Detector] | None = None
+    early_name: str | None = None  # of the model that it asked for while the gateway was starting
     # What should follow the handshake. A message that is cut off is never delivered, so only this reveals it.
     expected: Literal["model", "frame"] | None = None
     waiting: _PendingFrame | _PendingHandshake | None = None
@@ -59,12 +60,15 @@ class _Client:
 class FrigateServer:
     """Answers detectors on one thread. Raises OptionError or ModelError if it cannot start.
 
-    It is a context manager, whose exit finishes the requests that it has accepted.
+    It is a context manager, whose exit finishes the requests that it has accepted. It may start with no service,
+    so as not to miss a detector's one handshake. Until `attach`, it calls every model ready and refuses every frame.
     """
 
-    def __init__(self, service: Service, address: str, accept_models: bool) -> None:
-        self._service, self._address = service, address
-        self._detectors = DetectorRegistry(service, accept_models)
+    def __init__(self, service: Service | None, address: str, accept_models: bool) -> None:
+        self._address, self._accept_models = address, accept_models
+        self._attached = False
+        if service:
+            self.attach(service)
         # ZeroMQ drops a connection without a word at this size, so there is room to refuse a near miss by name.
         self._largest_frame = (MODEL_BYTES if accept_models else wire.TENSOR_BYTES) + (1 << 20)
         self._clients: dict[ClientId, _Client] = {}
@@ -72,6 +76,11 @@ class FrigateServer:
         self._suppressed: Counter[str] = Counter()
         self._stopping = False
         self._thread = threading.Thread(target=self._serve, name="fcdcc-frigate", daemon=True)
+
+    def attach(self, service: Service) -> None:
+        """Answer with this service's detectors from now on. Raises ModelError if there can be none."""
+        self._service, self._detectors = service, DetectorRegistry(service, self._accept_models)
+        self._attached = True
 
     def __enter__(self) -> Self:
         self._socket = FrigateSocket(self._address, self._largest_frame)
@@ -84,7 +93,8 @@ class FrigateServer:
         self._socket.wake()
         self._thread.join()
         self._socket.close()
-        self._detectors.close()
+        if self._attached:
+            self._detectors.close()
 
     def _serve(self) -> None:
         while not self._stopping or any(client.waiting for client in self._clients.values()):
@@ -112,12 +122,21 @@ class FrigateServer:
         request = wire.parse(message.frames)
         if self._stopping and not isinstance(request, wire.ModelQuery):
             raise FcdccError("the gateway is stopping")
+        if not self._attached:
+            if not isinstance(request, wire.ModelQuery):
+                raise FcdccError("the gateway is still starting")
+            client.early_name = request.name
+            self._socket.send(message.client_id, wire.query_reply(available=True, loaded=True))
+            return
+        early_name, client.early_name = client.early_name, None
         if isinstance(request, wire.DetectRequest):
+            if early_name is not None:  # If the model must be sent, this frame times out and a handshake follows.
+                self._choose_model(client, wire.ModelQuery(early_name))
             self._detect(client, request)
         else:
             self._handshake(message.client_id, client, request)
 
-    def _handshake(self, client_id: ClientId, client: _Client, request: wire.ModelQuery | wire.ModelUpload) -> None:
+    def _choose_model(self, client: _Client, request: wire.ModelQuery | wire.ModelUpload) -> None:
         try:
             if isinstance(request, wire.ModelQuery):
                 client.model = self._detectors.find(request.name)
@@ -128,6 +147,9 @@ class FrigateServer:
             # A detector that was ready once sends frames whatever it is told now, and each gets this reason.
             client.model = Future()
             client.model.set_exception(ModelError(str(error)))
+
+    def _handshake(self, client_id: ClientId, client: _Client, request: wire.ModelQuery | wire.ModelUpload) -> None:
+        self._choose_model(client, request)
         if client.model is None:
             client.expected = "model"
             self._socket.send(client_id, wire.query_reply(available=False, loaded=False))

@@ -8,8 +8,9 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
@@ -17,13 +18,14 @@ from starlette.types import Receive, Scope, Send
 
 from edge_agent.engine import usable_cores
 from edge_master.errors import InputError
+from edge_master.execution.report import FrameReport
 from edge_master.pipeline.records import FrameRecord
-from edge_master.pipeline.runner import Answered
-from edge_master.serving.bodies import BodyBudget, Reservation, accepted_coding, compress, read_body, uploaded_file
+from edge_master.serving.bodies import BodyBudget, Reservation, compress, read_body, response_coding, uploaded_file
 from edge_master.serving.service import Served, Service
 from edge_master.serving.tensors import VERSION, InferenceRequest, datatypes, read_request, write_response
 from edge_master.vision.pictures import decode_picture
 from edge_master.vision.processor import Frame
+from edge_master.vision.tasks.base import Answer
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,12 @@ _JSON_SIZE = "inference-header-content-length"
 # Below these sizes, handing the work to a thread takes longer than doing it.
 _QUICK_JSON, _QUICK_BINARY = 16 << 10, 8 << 20
 _CHUNK_BYTES = 256 << 10
+
+
+class AnsweredPicture(NamedTuple):
+    answer: Answer
+    report: FrameReport
+    size: tuple[int, int]  # width and height of the upright picture
 
 
 def find_model(service: Service, request: Request) -> Served:
@@ -59,41 +67,62 @@ class InferenceHandlers:
     async def infer(self, request: Request, served: Served, reservation: Reservation) -> HttpReply:
         inference = await self._read_tensors(request, served, reservation)
         outputs, _ = await self._run(request, served, partial(self.service.submit, served.name, inference.feed))
-        coding = accepted_coding(request.headers.get("accept-encoding", ""))
-        write = partial(_tensor_reply, served.name, inference, outputs, coding)
+        write = partial(_tensor_reply, served.name, inference, outputs)
         size = sum(outputs[name].nbytes for name in inference.outputs)
-        raw = not coding and all(
-            binary and not outputs[name].dtype.hasobject for name, binary in inference.outputs.items()
-        )
-        return write() if size <= (_QUICK_BINARY if raw else _QUICK_JSON) else await self._in_thread(served, write)
+        raw = all(binary and not outputs[name].dtype.hasobject for name, binary in inference.outputs.items())
+        quick = size <= (_QUICK_BINARY if raw else _QUICK_JSON)
+        body, headers = write() if quick else await self._in_thread(served, write)
+        if coding := response_coding(request.headers.get("accept-encoding", ""), body):
+            body = await self._in_thread(served, partial(compress, body, coding))
+            headers["content-encoding"] = coding
+        return body, headers
 
     async def picture(self, request: Request, served: Served, reservation: Reservation) -> HttpReply:
-        body = await read_body(request, reservation, partial(self._check_room, served))
-        split = partial(uploaded_file, body, request.headers.get("content-type", ""))
-        name, content = await self._in_thread(served, split)
-        _, answer, report = await self.answer_picture(request, served, content)
+        name, content = await self.read(request, served, reservation, uploaded_file)
+        answer, report, size = await self.answer_picture(request, served, content)
         cluster = self.service.cluster
-        emulated = cluster.label if cluster.emulated else None
-        record = FrameRecord(number=0, source=name or "-", answer=answer, report=report, emulated=emulated)
+        record = FrameRecord(
+            number=0,
+            source=name or "-",
+            time=datetime.now(UTC),
+            size=size,
+            answer=answer,
+            report=report,
+            emulated=cluster.label if cluster.emulated else None,
+        )
         return f"{json.dumps(record.json_fields())}\n".encode(), {"content-type": "application/json"}
 
-    async def answer_picture(self, request: Request, served: Served, content: memoryview) -> Answered:
+    async def read(
+        self, request: Request, served: Served, reservation: Reservation, parse: Callable[[bytearray, str], Result]
+    ) -> Result:
+        """Read a body within the limits, and return what `parse` makes of it and its Content-Type."""
+        body = await read_body(request, reservation, partial(self._check_room, served))
+        return await self._in_thread(served, partial(parse, body, request.headers.get("content-type", "")))
+
+    async def answer_picture(self, request: Request, served: Served, content: memoryview) -> AnsweredPicture:
         """Decode a picture's file, and run it when its turn comes."""
         if (processor := served.processor) is None:
             raise InputError(f"it is not known how to prepare pictures for {served.name}; send it tensors")
+        size = 0, 0
 
         def prepare() -> Frame:
+            nonlocal size
             frame = processor.fit(decode_picture(io.BytesIO(content)))
+            assert frame.placement
+            size = frame.placement.picture
             if processor.assumptions and served.name not in self._warned:
                 self._warned.add(served.name)
                 log.warning("%s: %s", served.name, processor.assumptions)
             return frame
 
         if served.slicing:
-            return await self._run(request, served, partial(self.service.submit_sliced, served.name, prepare))
-        # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
-        frame = await self._in_thread(served, lambda: replace(prepare(), picture=None))
-        return await self._run(request, served, partial(self.service.submit_frame, served.name, frame))
+            submit = partial(self.service.submit_sliced, served.name, prepare)
+        else:
+            # Only the tensor waits in the queue: a photo's pixels can be a hundred times as large.
+            frame = await self._in_thread(served, lambda: replace(prepare(), picture=None))
+            submit = partial(self.service.submit_frame, served.name, frame)
+        answered = await self._run(request, served, submit)
+        return AnsweredPicture(answered.answer, answered.report, size)
 
     async def _read_tensors(self, request: Request, served: Served, reservation: Reservation) -> InferenceRequest:
         stated = request.headers.get(_JSON_SIZE)
@@ -164,12 +193,12 @@ class InferenceRoute:
                 await send({"type": "http.response.body", "body": body[start:end], "more_body": end < len(body)})
 
 
-def _tensor_reply(name: str, inference: InferenceRequest, outputs: Mapping[str, Any], coding: str | None) -> HttpReply:
+def _tensor_reply(name: str, inference: InferenceRequest, outputs: Mapping[str, Any]) -> HttpReply:
     body, json_size = write_response(name, inference, outputs)
     headers = {"content-type": "application/json"}
     if json_size is not None:
         headers = {"content-type": "application/octet-stream", _JSON_SIZE: str(json_size)}
-    return (compress(body, coding), headers | {"content-encoding": coding}) if coding else (body, headers)
+    return body, headers
 
 
 def _removed(served: Served) -> HTTPException:

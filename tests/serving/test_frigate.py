@@ -113,6 +113,18 @@ def test_the_command_gives_known_boxes_of_served_and_sent_models(tmp_path):
         assert server.stop() == 0
 
 
+def test_a_model_that_was_called_ready_during_the_start_is_sent_afterwards(service, tmp_path):
+    path = saved(finder("end2end"), tmp_path / "own.onnx")
+    with FrigateServer(None, "127.0.0.1:0", True) as server, FrigateDetector(server.endpoint, path) as detector:
+        assert (detector.ready, detector.uploads) == (True, 0)
+        server.attach(service)
+        detector.timeout_ms = 100
+        assert not detector.detect(TENSOR).any() and (detector.timeouts, detector.uploads) == (1, 1)
+        detector.timeout_ms = 30_000
+        wait_for(lambda: detector.detect(TENSOR).any())
+        assert_red(detector.detect(TENSOR), index=79)
+
+
 def test_rows_are_the_best_twenty_within_the_picture(service, tmp_path):
     boxes = [(index, 2, index + 9, 30, 0.4 + index / 50, index) for index in range(25)]
     beyond = [(-8, 40, 200, 90, 0.99, 27), (100, 0, 120, 10, 0.98, 28)]

@@ -25,6 +25,7 @@ from edge_master.serving.access import Access
 from edge_master.vision.processor import Processor
 from tests.support.agent_client import wait_for
 from tests.support.command import ROOT
+from tests.support.deepstack import post_form
 from tests.support.models import Net
 from tests.support.serving import Reply, binary_output, binary_request, metric, request
 
@@ -273,6 +274,34 @@ def test_a_port_that_is_taken_while_the_models_deploy_is_named(shared):
             pool.submit(late.run, [slower]).result()
 
 
+@pytest.mark.parametrize(
+    ("accepted", "dense", "coding"),
+    [
+        ("gzip, deflate", True, None),
+        ("gzip, deflate", False, "gzip"),
+        ("*", False, "gzip"),
+        ("gzip;q=0.5, identity", False, None),
+        ("gzip, identity;q=0", True, "gzip"),
+        ("deflate, *;q=0", True, "deflate"),
+        ("gzip, identity;q=0.1, *;q=0", True, None),
+        ("br, identity;q=0", False, None),
+    ],
+)
+def test_a_response_is_compressed_where_that_pays_or_is_demanded(shared, accepted, dense, coding):
+    x = np.random.default_rng(0).standard_normal((1, 3, 64, 64), np.float32) if dense else LARGE[:, :, :64, :64]
+    body, headers = binary_request({"x": x})
+    reply = shared.post(INFER, body, headers | {"Accept-Encoding": accepted})
+    assert reply.headers["Content-Encoding"] == coding
+    plain = zlib.decompress(reply.body, 32 + zlib.MAX_WBITS) if coding else reply.body
+    assert np.array_equal(binary_output(reply._replace(body=plain)), -x)
+
+
+def test_deepstacks_route_says_when_no_detector_is_served(shared):
+    reply = post_form(shared.port, {"api_key": "not needed", "image": b""})
+    assert (reply.status, reply.json()["success"]) == (404, False) and "no detector" in reply.json()["error"]
+    assert post_form(shared.port, {"image": b""}, headers={"Origin": "http://other.example"}).status == 403
+
+
 def test_large_compressed_bodies_arrive_whole_both_ways(shared):
     x = np.arange(3 << 19, dtype=np.float32).reshape(1, 3, 512, 1024) // 4096
     body, headers = binary_request({"x": x})
@@ -366,6 +395,7 @@ def test_stopping_answers_what_was_accepted_and_waits_for_no_slow_sender(gateway
     accepted = gateway.fill()
     gateway.service.stop()
     assert (gateway.get("/v2/health/ready").status, gateway.get("/v2/health/live").status) == (400, 200)
+    assert gateway.get("/v2/health/ready").json() == {"ready": False}
     assert refusal(gateway.post(INFER, b"{}")) == (503, "the server is shutting down")
     gateway.http.handle_exit(15, None)
     assert is_closed(stalled) and gateway.thread.is_alive()

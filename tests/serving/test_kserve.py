@@ -119,6 +119,16 @@ def test_every_data_type_comes_back_exactly(client, binary, rows):
         assert (got.dtype, got.shape, got.tolist()) == (want.dtype, want.shape, want.tolist())
 
 
+@pytest.mark.parametrize("coding", ["gzip", "deflate"])
+def test_a_sparse_answer_comes_compressed(client, coding, monkeypatch):
+    feed = {name: np.tile(extremes(dtype), (200, 1)) for name, dtype in DATATYPES.items()}
+    post, responses = client._post, []
+    monkeypatch.setattr(client, "_post", lambda **request: responses.append(post(**request)) or responses[0])
+    result = client.infer("echo", inputs(feed), response_compression_algorithm=coding)
+    assert responses[0].get("Content-Encoding") == coding
+    assert np.array_equal(result.as_numpy("FP32 out"), feed["FP32"])
+
+
 def test_binary_and_json_mix_and_only_the_outputs_asked_for_come(client):
     proto, feed = MODELS["three"]
     mixed = inputs({"b": feed["b"]}) + inputs({"gain": feed["gain"]}, False) + inputs({"a": feed["a"]})
@@ -203,7 +213,8 @@ def test_a_picture_gets_what_run_prints(server, folder):
     photo = ROOT / "photos/coffee.png"
     (want,) = records(edge_master(f"run coffee.png --model {folder}/cnn.onnx --plan local --json", cwd=photo.parent))
     got = server.post("/v2/models/cnn/picture", photo.read_bytes()).json()
-    assert list(got) == list(want) and got["rounds"]["coded"] == 4
+    assert list(got) == list(dict.fromkeys(["frame", "source", "time", "width", "height", *want]))
+    assert got["rounds"]["coded"] == 4
     assert got["top"] == [item | {"score": pytest.approx(item["score"], abs=1e-4)} for item in want["top"]]
 
 
