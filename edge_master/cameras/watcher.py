@@ -96,7 +96,7 @@ class CameraWatcher:
         self._multiplexer.stop()
 
     def _take(self, result: FrameResult) -> None:
-        picture, answer = result.frame and result.frame.picture, result.answer
+        picture, answer = result.frame.picture if result.frame else None, result.answer
         if picture is None or answer is None:
             self._recorder.add(result)
             if result.capture.position is not None or not self._multiplexer.cameras:  # A source logs its own failure.

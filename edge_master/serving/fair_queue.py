@@ -52,7 +52,8 @@ class FairQueue:
     def pending(self, owner: str | None = None) -> int:
         """Return the number of frames that wait or run, of one owner or of all."""
         with self._changed:
-            return sum(owner in (None, each.owner) for each in (*self._waiting.values(), *self._running.values()))
+            owners = [each.owner for each in self._waiting.values()] + [each.owner for each in self._running.values()]
+        return len(owners) if owner is None else owners.count(owner)
 
     def started_before(self, moment: float) -> bool:
         with self._changed:
