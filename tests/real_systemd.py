@@ -5,8 +5,9 @@ It needs root, x86-64, a Debian mirror, debootstrap and iproute2. The system run
 
 import argparse
 import json
-import re
+import shlex
 import shutil
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -16,13 +17,13 @@ from edge_master.deploy.bundle import build_bundle, provisioning_folder
 from edge_master.deploy.keys import enrol
 from tests.support import debian_system
 from tests.support.agent_client import wait_for
+from tests.support.cameras import write_video
 from tests.support.command import ROOT
 from tests.support.models import reference, relative_error, small_cnn
 from tests.support.namespaces import network
 from tests.support.services import check_frames
 
 AGENT, GATEWAY, PORT = "edge-agent.service", "edge-master.service", 5580
-DROP_INS = f"/etc/systemd/system/{GATEWAY}.d"
 INSTALL = "sh /var/tmp/fcdcc-agent/install.sh"
 SET_UP_GATEWAY = """
 cd /boot/firmware/gateway
@@ -46,6 +47,28 @@ install -D -m 600 /tmp/token /etc/credstore/fcdcc-token
 sed -i 's/^#ARGUMENTS/ARGUMENTS/' /etc/fcdcc-gateway/edge-master.env
 systemctl restart edge-master || { journalctl -u edge-master; exit 1; }
 """
+HOME = """/home/pi/100%h $HOME ${HOME} "it's" \\n"""
+SET_UP_HOME = f"""
+install -d -m 700 /home/pi
+cp -a {debian_system.GATEWAY_VENV} '/home/pi/my venv'
+mkdir -m 755 {shlex.quote(HOME)}
+cd {shlex.quote(HOME)}
+install -m 644 /boot/firmware/gateway/net.onnx /boot/firmware/gateway/door.mp4 .
+chmod 600 /boot/firmware/gateway/gateway.key
+echo swordfish >password
+cat >cameras.toml <<END
+format = 1
+mqtt = {{broker = "127.0.0.1", username = "pi", password_file = "password"}}
+camera = [{{name = "door", source = "door.mp4"}}, {{name = "yard", source = "rtsp://127.0.0.1:8554/yard"}}]
+END
+"""
+LATEST = """
+python3 - <<END
+from urllib.request import Request, urlopen
+headers = {"Authorization": "Bearer $(cat /etc/credstore/fcdcc-token)"}
+print(urlopen(Request("http://127.0.0.1:8000/cameras/door/latest.json", None, headers)).read().decode())
+END
+"""
 
 
 def passed(text):
@@ -61,9 +84,10 @@ def write_card(folder, python, address):
     enrol([f"pi1.local:{PORT}"], gateway := boot / "gateway")[0].folder.rename(boot / "fcdcc")
     cluster = gateway / "cluster.toml"
     cluster.write_text(cluster.read_text().replace("pi1.local", address))
-    shutil.copy(provisioning_folder() / "systemd" / GATEWAY, gateway)
-    arguments = (provisioning_folder() / "systemd/edge-master.env").read_text()
-    (gateway / "edge-master.env").write_text(arguments.replace("resnet18", "/opt/fcdcc-gateway/net.onnx"))
+    for name in (GATEWAY, "edge-master.env"):  # as users installed them from the first release
+        text = subprocess.check_output(["git", "show", f"d483f7f:provisioning/systemd/{name}"], cwd=ROOT, text=True)
+        (gateway / name).write_text(text.replace("resnet18", "/opt/fcdcc-gateway/net.onnx"))
+    write_video(gateway / "door.mp4", 50)
     proto, feed = small_cnn()
     onnx.save(proto, gateway / "net.onnx")
     tensor = {"name": "x", "datatype": "FP32", "shape": feed["x"].shape, "data": feed["x"].ravel().tolist()}
@@ -131,20 +155,38 @@ def check_gateway(machine):
     assert relative_error(got, want) <= 1e-4
     machine.sh(f"systemctl stop {GATEWAY}")
     assert show(machine, "Result", GATEWAY) == "success"
-    passed("the gateway's unit starts without a token and with one, feeds its watchdog, answers, and stops cleanly")
+    passed("the released gateway unit starts without a token and with one, feeds its watchdog, answers, and stops")
+
+
+def check_upgrade(machine):
+    machine.sh(f"{debian_system.GATEWAY_VENV}/bin/edge-master install-service")
+    assert "outputs" in machine.sh(INFER) and "--cluster" in " ".join(command_line(machine))
+    passed("install-service replaces the released unit, and keeps its cluster, its flags and its token")
 
 
 def check_cameras(machine):
-    drop_in = re.search(r"```ini\n(.*?)```", (ROOT / "docs/services.md").read_text(), re.DOTALL)[1]
-    arguments = "ARGUMENTS=imagezmq://127.0.0.1:5555 --model /opt/fcdcc-gateway/net.onnx"
-    machine.sh(f"mkdir {DROP_INS}; cat >{DROP_INS}/run.conf <<'END'\n{drop_in}END")
-    machine.sh(f"echo '{arguments}' >/etc/fcdcc-gateway/edge-master.env; systemctl daemon-reload")
-    machine.sh(f"systemctl start {GATEWAY} || {{ journalctl -u {GATEWAY}; exit 1; }}")
+    machine.sh(f"systemctl disable --now {GATEWAY}; rm -r /etc/fcdcc-gateway /etc/credstore/fcdcc-token")
+    machine.sh(SET_UP_HOME)
+    install = f"cd {shlex.quote(HOME)}; '../my venv/bin/python' -m edge_master install-service"
+    said = machine.sh(f"{install} --cameras cameras.toml --model net.onnx --listen 0.0.0.0:8000")
+    assert "http://pi1.local:8000/" in said and machine.sh(f"systemctl is-enabled {GATEWAY}") == "enabled"
+    assert f"{HOME}/net.onnx" in command_line(machine) and "--cluster" not in command_line(machine)
+    wait_for(lambda: '"top"' in machine.run(LATEST).stdout, 120)
     started = show(machine, "WatchdogTimestampMonotonic", GATEWAY)
-    wait_for(lambda: show(machine, "WatchdogTimestampMonotonic", GATEWAY) != started)
+    wait_for(lambda: show(machine, "WatchdogTimestampMonotonic", GATEWAY) != started, 120)
+    passed("from a private home folder with an awkward name, it installs a service that watches a camera alone")
+    readable = "setpriv --reuid=65534 --regid=65534 --clear-groups grep -rls swordfish /etc /run/credentials"
+    assert not machine.run(readable).stdout and machine.sh("grep -rls swordfish /etc")
+    assert "No file changed" in machine.sh(install)
+    machine.sh(f"{install} --cluster /boot/firmware/gateway/cluster.toml")
+    wait_for(lambda: '"top"' in machine.run(LATEST).stdout, 120)
     machine.sh(f"systemctl stop {GATEWAY}")
     assert (show(machine, "Result", GATEWAY), show(machine, "NRestarts", GATEWAY)) == ("success", "0")
-    passed("with the documented drop-in, `run` waits for a camera, feeds its watchdog, and stops cleanly")
+    passed("its secrets are private, a second run changes no file, a third adds the cluster, and it stops cleanly")
+
+
+def command_line(machine):
+    return machine.sh(f"cat /proc/{show(machine, 'MainPID', GATEWAY)}/cmdline").split("\0")
 
 
 def check_uninstall(machine):
@@ -176,6 +218,7 @@ def main():
             check_supervision(machine, frames)
             check_installer(machine, frames)
             check_gateway(machine)
+            check_upgrade(machine)
             check_cameras(machine)
             check_uninstall(machine)
     print("PASSED")

@@ -6,7 +6,20 @@ from typing import Annotated
 import typer
 
 from edge_master import __version__
-from edge_master.cli import bench, bundle, discover, experiment, export, keys, plan, provision, run, serve, status
+from edge_master.cli import (
+    bench,
+    bundle,
+    discover,
+    experiment,
+    export,
+    install_service,
+    keys,
+    plan,
+    provision,
+    run,
+    serve,
+    status,
+)
 from edge_master.cli.flags import VerboseFlag, spread
 from edge_master.cli.help import Command, Group
 from edge_master.cli.logs import log_to_stderr, show_debug_log
@@ -24,6 +37,7 @@ app = typer.Typer(
 for command in (
     run.run,
     serve.serve,
+    install_service.install_service,
     plan.plan,
     export.export,
     bench.bench,

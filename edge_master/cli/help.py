@@ -28,7 +28,7 @@ EXAMPLES = {
         "run photo.jpg --model detr --annotate boxes.jpg",
         "run clip.mp4 --model detr --cluster cluster/cluster.toml",
     ),
-    "serve": ("serve --model detr",),
+    "serve": ("serve --model detr", "serve --cameras cameras.toml --cluster cluster/cluster.toml"),
     "install-service": ("install-service --cameras cameras.toml --listen 0.0.0.0:8000",),
     "plan": ("plan --model resnet50 --sim 4 --device pi4",),
     "export": ("export --model resnet18 --sim 3 --plan every-conv --out parts",),
