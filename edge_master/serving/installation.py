@@ -18,6 +18,7 @@ from edge_master.deploy.unit_text import read_words, with_words
 from edge_master.errors import OptionError
 from edge_master.graph.load import load_model
 from edge_master.serving.access import DEFAULT_PORT, make_access
+from edge_master.serving.camera_models import models_to_load
 from edge_master.sources.inputs import names_a_camera
 from edge_master.zoo.card import card_paths
 from edge_master.zoo.named import find_model
@@ -103,15 +104,14 @@ def _add_cameras(system: System, path: Path, models: Sequence[str], private: dic
     """Add a copy of the cameras file that works from any folder, and its password. Return the other files it names."""
     watched, top = read_cameras(path), read_toml(path, ("camera", "mqtt"))
     document: dict[str, Any] = {**top.values, "camera": []}
-    read: list[Path] = []
-    names = [Path(model).stem for model in models] or list(card_paths())
+    read = [] if models else [file for model in models_to_load(watched) for file in _model_paths(model)]
+    names = [Path(model).stem for model in models]
     for camera in watched.cameras:
         document["camera"].append(values := dict(camera.table.values))
         if file := camera.model_file:
             values["model"] = str(file)
-            read += [] if models else _model_paths(str(file))
-        elif camera.model and camera.model not in names:
-            raise camera.error("model", f"must be an .onnx file, or one of {', '.join(names)}")
+        if models and camera.model and Path(camera.model).name.removesuffix(".onnx") not in names:
+            raise camera.error("model", f"is not among the service's models, {', '.join(names)}; give --model")
         if not names_a_camera(camera.table.required_text("source")):
             values["source"] = str(source := camera.table.path("source"))
             read += [source] if source and source.exists() else [Path(file.name) for file in camera.inputs.files]
