@@ -6,6 +6,7 @@ it is, and what lies in a home folder is mounted read-only into the service's vi
 
 import json
 import os
+import re
 import shlex
 import stat
 import subprocess
@@ -61,6 +62,12 @@ class System:
         if not os.access(self.root / "etc", os.W_OK):
             again = shlex.join(["sudo", *_search_path(), sys.executable, "-m", "edge_master", *sys.argv[1:]])
             raise OptionError(f"installing a service takes root; run: {again}")
+        for path in set(self.drop_in.parent.glob("*.conf")) - {self.drop_in}:
+            if re.search(rb"(?m)^\s*ExecStart\s*=", path.read_bytes()):
+                raise OptionError(
+                    f"{path} gives the service a command of your own, so nothing was changed; to run serve instead, "
+                    f"remove that file, and take the inputs out of {self.environment}"
+                )
 
     def mounts(self, paths: Iterable[Path]) -> list[Path]:
         """Return the paths that a home folder hides. Raises OptionError for one that cannot be made readable."""
@@ -88,7 +95,8 @@ def program_paths() -> list[Path]:
     link = Path(sys.executable)
     while link.is_symlink():  # Some lead through another name for Python's folder.
         link = link.parent / link.readlink()
-        paths.append(link.parents[1])
+        if link.parent.parent.resolve() == Path(sys.base_prefix).resolve():
+            paths.append(link.parent.parent)
     if not provisioning_folder().is_relative_to(package):  # an editable install
         paths += [package.with_name(name) for name in ("edge_agent", "models")]
     return [*paths, *_user_site()]

@@ -81,7 +81,10 @@ def test_cameras_and_a_cluster_are_installed_with_their_secrets_private(system, 
     calls = (tmp_path / "bin/systemctl.calls").read_text().splitlines()
     assert calls == ["daemon-reload", "enable edge-master.service", "restart edge-master.service"]
     serve = get_command(app).commands["serve"].make_context("serve", words(system)).params
-    assert (serve["cameras"], serve["token_file"]) == (f"{CREDENTIALS}/cameras.toml", f"{CREDENTIALS}/fcdcc-token")
+    assert [str(serve[key]) for key in ("cameras", "token_file")] == [
+        f"{CREDENTIALS}/cameras.toml",
+        f"{CREDENTIALS}/fcdcc-token",
+    ]
     assert words(system, "CLUSTER") is None
 
     # The copies must work from the folder of credentials, in which the unit gathers them.
@@ -155,9 +158,12 @@ def test_a_mistake_changes_nothing(system, tmp_path, flags, cause):
     assert not files(system) and not (tmp_path / "bin/systemctl.calls").exists()
 
 
-def test_a_failed_start_and_a_machine_without_systemd_are_named(system, tmp_path):
+def test_a_failed_start_a_command_of_ones_own_and_a_machine_without_systemd_are_named(system, tmp_path):
     (tmp_path / "bin/systemctl.fails").touch()
     with pytest.raises(FcdccError, match="did not start: the port is taken"):
+        install_service(model=["detr"])
+    system.drop_in.with_name("override.conf").write_text("[Service]\nExecStart=\nExecStart=/bin/true\n")
+    with pytest.raises(FcdccError, match=r"override\.conf gives the service a command"):
         install_service(model=["detr"])
     shutil.rmtree(system.root / "run")
     with pytest.raises(FcdccError, match="does not run systemd"):
