@@ -122,7 +122,8 @@ def model_paths(model: Path) -> Iterator[Path]:
 
 def drop_in_text(mounts: Sequence[Path]) -> str:
     """Return the settings that tie the shipped unit to this installation."""
-    if set(sys.executable) & set("\"'\\$"):
+    python = os.path.abspath(sys.executable)
+    if set(python) & set("\"'\\$"):
         raise OptionError(
             f"systemd starts no program with a quote, \\ or $ in its path; install elsewhere than {sys.prefix}"
         )
@@ -130,7 +131,7 @@ def drop_in_text(mounts: Sequence[Path]) -> str:
         "# edge-master install-service writes this file. Make changes with `systemctl edit edge-master`.",
         "[Service]",
         "ExecStart=",
-        f"ExecStart={unit_word(sys.executable)} -P -m edge_master serve $CLUSTER $ARGUMENTS",
+        f"ExecStart={unit_word(python)} -P -m edge_master serve $CLUSTER $ARGUMENTS",
     ]
     lines += [f"Environment={unit_word(assignment)}" for assignment in _search_path()]
     if mounts:
