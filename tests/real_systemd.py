@@ -178,11 +178,13 @@ def check_cameras(machine):
     readable = "setpriv --reuid=65534 --regid=65534 --clear-groups grep -rls swordfish /etc /run/credentials"
     assert not machine.run(readable).stdout and machine.sh("grep -rls swordfish /etc")
     assert "No file changed" in machine.sh(install)
-    machine.sh(f"{install} --cluster /boot/firmware/gateway/cluster.toml")
+    done = machine.run(f"{install} --listen 10.77.0.99:8000")  # It is not this machine's address.
+    assert done.returncode == 2 and "did not start: cannot listen" in done.stderr, done.stderr
+    machine.sh(f"{install} --listen 127.0.0.1:8000 --cluster /boot/firmware/gateway/cluster.toml")
     wait_for(lambda: '"top"' in machine.run(LATEST).stdout, 120)
     machine.sh(f"systemctl stop {GATEWAY}")
     assert (show(machine, "Result", GATEWAY), show(machine, "NRestarts", GATEWAY)) == ("success", "0")
-    passed("its secrets are private, a second run changes no file, a third adds the cluster, and it stops cleanly")
+    passed("its secrets are private, a second run changes no file, a failed start says why, and a cluster can be added")
 
 
 def command_line(machine):

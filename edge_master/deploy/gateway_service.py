@@ -11,6 +11,7 @@ import shlex
 import stat
 import subprocess
 import sys
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -177,13 +178,17 @@ def write_files(system: System, private: Mapping[Path, bytes], drop_in: str) -> 
 
 def start() -> None:
     """Enable the service and start it afresh. It returns when the gateway answers, or raises OptionError."""
+    began = time.time()
     for words in (["daemon-reload"], ["enable", UNIT], ["restart", UNIT]):
         done = subprocess.run(["systemctl", *words], capture_output=True, text=True, errors="replace")
         if done.returncode:
-            cause = (words[0] == "restart" and _last_logged()) or " ".join(done.stderr.split())
+            cause = _logged_error(began) or " ".join(done.stderr.split())
             raise OptionError(f"the service is installed, but did not start: {cause} (see journalctl -u edge-master)")
 
 
-def _last_logged() -> str:
-    journal = ["journalctl", "--quiet", "--identifier=edge-master", "--since=-1min", "--lines=1", "--output=cat"]
-    return subprocess.run(journal, capture_output=True, text=True, errors="replace").stdout.strip()
+def _logged_error(since: float) -> str:
+    """Return the error with which the gateway ended, or "" if it logged none."""
+    subprocess.run(["journalctl", "--sync"], capture_output=True)
+    journal = ["journalctl", "--identifier=edge-master", f"--since=@{since:.6f}", "--output=cat"]
+    logged = subprocess.run(journal, capture_output=True, text=True, errors="replace").stdout
+    return "".join(re.findall(r"(?m)^edge-master: (.*)", logged)[-1:])

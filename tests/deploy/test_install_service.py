@@ -8,11 +8,11 @@ import tomllib
 
 import onnx
 import pytest
-from edge_master.cameras.config import read_cameras
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from typer.main import get_command
 
+from edge_master.cameras.config import read_cameras
 from edge_master.cli.app import app
 from edge_master.cli.install_service import install_service
 from edge_master.cluster.cluster_file import read_cluster
@@ -42,7 +42,10 @@ def system(tmp_path, monkeypatch):
     """A machine on which the user is in a private home folder, with a cameras file, a model and a cluster."""
     for folder in ("root/etc", "root/run/systemd/system", "bin", "home/secrets"):
         (tmp_path / folder).mkdir(parents=True)
-    for name, script in (("systemctl", SYSTEMCTL), ("journalctl", "#!/bin/sh\necho the port is taken\n")):
+    for name, script in (
+        ("systemctl", SYSTEMCTL),
+        ("journalctl", "#!/bin/sh\necho edge-master: the port is taken; echo bye\n"),
+    ):
         (tmp_path / "bin" / name).write_text(script)
         (tmp_path / "bin" / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
