@@ -1,4 +1,4 @@
-"""Turns what ssh, sudo and Ansible say into a cause and a cure. docs/setup.md lists them."""
+"""Turns what ssh, sudo and Ansible say into a cause and a cure. docs/setup.md lists the symptoms."""
 
 import re
 import shlex
