@@ -17,7 +17,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import edge_master
 from edge_master.deploy.bundle import provisioning_folder
 from edge_master.deploy.unit_text import unit_word
 from edge_master.disk import whole_file
@@ -91,7 +90,7 @@ class System:
 
 def program_paths() -> list[Path]:
     """Return this Python, and the folders that it takes the gateway from."""
-    package = Path(edge_master.__file__).parent
+    package = Path(__file__).parents[1]
     paths = [Path(sys.prefix), Path(sys.base_prefix), Path(sys.executable).resolve(), package]
     link = Path(sys.executable)
     while link.is_symlink():  # Some lead through another name for Python's folder.
