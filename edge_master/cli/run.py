@@ -103,16 +103,16 @@ def run(
         emulated = cluster.label if cluster.emulated else None
         stats = RunStats(multiplexer.cameras, emulated=bool(emulated), slowdown=cluster.fleet.clock.slowdown)
         recorder = Recorder(partial(print_record, as_json=as_json), stats, files, emulated)
-        work = stack.enter_context(supervised(Notifier(), lambda: cluster.fleet.broken))
+        stack.enter_context(supervised(Notifier(), runner.work, lambda: cluster.fleet.broken))
         doing("at the first frame")
         if sources.cameras:
             progress.set()
         shown = sources.has_stream and sys.stderr.isatty()
         try:
             with live_view(stats, cluster.fleet, sources, max_frames) if shown else ExitStack():
-                for result in Pipeline(multiplexer, processor, runner, work, slicing):
+                for result in Pipeline(multiplexer, processor, runner, slicing):
                     progress.set()
-                    with work.busy():
+                    with runner.work.busy():
                         wait_for_stdout()
                         with signals.deferred():  # A signal finds the frame either in every output or in none.
                             recorder.add(result)

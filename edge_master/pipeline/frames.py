@@ -14,7 +14,6 @@ from edge_master.errors import InputError
 from edge_master.execution.report import FrameReport
 from edge_master.pipeline.concurrency import in_order, prefetch
 from edge_master.pipeline.runner import SLICED_PICTURES, Answered, Runner
-from edge_master.pipeline.watchdog import WorkTracker
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
 from edge_master.sources.multiplexer import SourceMultiplexer
@@ -49,7 +48,6 @@ class Pipeline:
     multiplexer: SourceMultiplexer
     processor: Processor
     runner: Runner
-    work: WorkTracker = field(default_factory=WorkTracker)
     slicing: Slicing | None = None
     in_turn: Callable[[Callable[[], Answered]], Answered] = operator.call  # runs a frame once others have had theirs
     rivals: int = 1  # pipelines that share the runner, this one included
@@ -80,7 +78,7 @@ class Pipeline:
         """Decode the capture, and turn it into the model's input tensors."""
         started = time.monotonic()
         try:
-            with self.work.busy():
+            with self.runner.work.busy():
                 if isinstance(capture.content, Path) and capture.source.lower().endswith(ARRAYS):
                     frame = self.processor.read_arrays(capture.source)
                 else:
@@ -104,8 +102,7 @@ class Pipeline:
         if prepared.frame is None:
             return prepared
         try:
-            with self.work.busy():
-                outputs, answer, report = self.in_turn(partial(self.runner.answer, prepared.frame, self.slicing))
+            outputs, answer, report = self.in_turn(partial(self.runner.answer, prepared.frame, self.slicing))
         except InputError as error:
             return replace(prepared, error=str(error))
         return replace(prepared, outputs=outputs, report=report, answer=answer)

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,6 +14,7 @@ from edge_master.execution.report import FrameReport
 from edge_master.execution.session import Session
 from edge_master.graph.model import Model
 from edge_master.pipeline.concurrency import in_order
+from edge_master.pipeline.watchdog import WorkTracker
 from edge_master.planning.options import Options
 from edge_master.profiling.gateway import sustained_seconds
 from edge_master.vision.forms import PLAIN, ModelForm
@@ -41,7 +42,7 @@ class Runner:
     `first` must be the plain one. It then serves until the preferred form has been deployed in the background, which
     starts at the first answer that is asked for. Either form is reduced to what the model and the options allow.
     `background` is as for `Session`. A model that will be given `sliced` frames is planned for throughput, so that each
-    device takes whole slices.
+    device takes whole slices. `work` times each slice by itself, since a picture's many may rightly take minutes.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Runner:
         self._model, self._processor, self._cluster, self._options = model, processor, cluster, options
         self._memory_fraction, self._background = memory_fraction, background
         self._first, self._preferred = (self._possible(form) for form in (first, preferred or first))
+        self.work = WorkTracker()
         self._lock = threading.Lock()
         self._sessions: dict[ModelForm, Future[Session]] = {self._first: Future()}
         self._closed = False
@@ -74,6 +76,11 @@ class Runner:
         assert self._processor is not None
         return frame if self._first.pixels else self._processor.as_tensors(frame)
 
+    def run(self, feed: Mapping[str, Any]) -> tuple[dict[str, Any], FrameReport]:
+        """Run the tensors that `session` takes, and decode nothing."""
+        with self.work.busy():
+            return self.session.run(feed)
+
     def answer(self, frame: Frame, slicing: Slicing | None = None, min_score: float = 0.0) -> Answered:
         """Raises InputError if the frame does not suit the model. Only a frame with a picture is sliced.
 
@@ -81,7 +88,8 @@ class Runner:
         """
         if slicing and frame.picture and frame.placement:
             return self._answer_slices(frame, slicing.windows(frame.picture.size, frame.placement.tensor), min_score)
-        outputs, answer, report = self._answer_whole(frame)
+        with self.work.busy():
+            outputs, answer, report = self._answer_whole(frame)
         if min_score and isinstance(answer, Detections):
             answer = replace(answer, objects=tuple(each for each in answer.objects if each.score >= min_score))
         return Answered(outputs, answer, report)
@@ -129,7 +137,8 @@ class Runner:
             return index, answered._replace(outputs={}) if index else answered
 
         _, session, routed = self._route(frame)
-        session.prepare(routed.feed)
+        with self.work.busy():
+            session.prepare(routed.feed)
         at_once = session.concurrency if (plan := session.plan) and plan.pipelined else 2
         answers = dict(in_order(look, range(len(windows)), at_once, stream_of=lambda index: index))
         found: list[list[DetectedObject]] = []

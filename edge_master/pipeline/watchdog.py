@@ -34,7 +34,7 @@ class WorkTracker:
 
 
 @contextmanager
-def supervised(notifier: Notifier, broken: Callable[[], bool] = lambda: False) -> Iterator[WorkTracker]:
+def supervised(notifier: Notifier, work: WorkTracker, broken: Callable[[], bool] = lambda: False) -> Iterator[None]:
     """Report readiness on entry and stopping on exit, and feed the watchdog in between.
 
     The feeding stops, so that systemd restarts the gateway, while some work is stuck or `broken` returns True.
@@ -42,7 +42,7 @@ def supervised(notifier: Notifier, broken: Callable[[], bool] = lambda: False) -
     A thread feeds the watchdog, because finished frames cannot: a camera may rightly send none for hours, and a restart
     would not bring it back.
     """
-    work, done = WorkTracker(), threading.Event()
+    done = threading.Event()
 
     def feed() -> None:
         while not done.wait(notifier.interval):
@@ -55,7 +55,7 @@ def supervised(notifier: Notifier, broken: Callable[[], bool] = lambda: False) -
     if notifier.interval:
         threading.Thread(target=feed, name="fcdcc-watchdog", daemon=True).start()
     try:
-        yield work
+        yield
     finally:
         done.set()
         notifier.stopping()

@@ -6,7 +6,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -58,7 +58,6 @@ class Loaded:
 @dataclass(frozen=True)
 class Served(Loaded):
     runner: Runner
-    _slicing_now: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(SLICED_PICTURES))
 
     @property
     def session(self) -> Session:
@@ -66,9 +65,8 @@ class Served(Loaded):
         return self.runner.session
 
     def answer_sliced(self, prepare: Callable[[], Frame]) -> Answered:
-        """Decode a picture and detect in its slices. Few do so at once, as each holds all its pixels."""
-        with self._slicing_now:
-            return self.runner.answer(prepare(), self.slicing, self.min_score)
+        """Decode a picture and detect in its slices."""
+        return self.runner.answer(prepare(), self.slicing, self.min_score)
 
 
 class _Deployment(NamedTuple):
@@ -138,7 +136,7 @@ class Service:
         """
         with self._lock:
             queue = self._with_room(name)
-            return queue.frames.put(partial(queue.served.session.run, feed))
+            return queue.frames.put(partial(queue.served.runner.run, feed))
 
     def submit_frame(self, name: str, frame: Frame) -> Future[Answered]:
         """Do as `submit` does, for a frame of the model's processor whose answer is all that is wanted."""
@@ -147,10 +145,13 @@ class Service:
             return queue.frames.put(partial(queue.served.runner.answer, frame, min_score=queue.served.min_score))
 
     def submit_sliced(self, name: str, prepare: Callable[[], Frame]) -> Future[Answered]:
-        """Do as `submit_frame` does, for a picture that is to be sliced. It is decoded only when its turn comes."""
+        """Do as `submit_frame` does, for a picture that is to be sliced.
+
+        Few run at once, as each holds all its pixels, and it is decoded only when its turn comes.
+        """
         with self._lock:
             queue = self._with_room(name)
-            return queue.frames.put(partial(queue.served.answer_sliced, prepare))
+            return queue.frames.put(partial(queue.served.answer_sliced, prepare), heavy=True)
 
     def run_for_camera(self, name: str, camera: str, work: Callable[[], Answered]) -> Answered:
         """Run a camera's frame in its turn, and wait for it. It is never refused, and takes no client's place."""
@@ -174,11 +175,10 @@ class Service:
             return list(self._history)
 
     def needs_restart(self) -> bool:
-        """Return whether the fleet is broken, or some frame has run for so long that it will never end."""
+        """Return whether the fleet is broken, or some frame or slice has run for so long that it will never end."""
         fleet = self.cluster.fleet
-        long_ago = time.monotonic() - STUCK_SECONDS * fleet.clock.slowdown
-        with self._lock:
-            return fleet.broken or any(queue.frames.started_before(long_ago) for queue in self._queues.values())
+        longest = max((served.runner.work.longest_seconds() for served in self.models.values()), default=0.0)
+        return fleet.broken or longest > STUCK_SECONDS * fleet.clock.slowdown
 
     def add(self, name: str, path: Path) -> Served:
         """Load a model and deploy it, which takes seconds. Raises ModelError, or Busy when shutting down.
@@ -257,7 +257,7 @@ class Service:
             sliced=loaded.slicing is not None or loaded.cameras_slice,
         )
         served = Served(**vars(loaded), runner=runner)
-        frames = FairQueue(runner.session.concurrency, partial(self._record, served.name))
+        frames = FairQueue(runner.session.concurrency, partial(self._record, served.name), SLICED_PICTURES)
         with self._lock:
             former, self._queues[served.name] = self._queues.get(served.name), _Deployment(served, frames)
         if former:

@@ -5,7 +5,7 @@ import subprocess
 
 from edge_agent import watchdog
 from edge_agent.notify import Notifier
-from edge_master.pipeline.watchdog import supervised
+from edge_master.pipeline.watchdog import WorkTracker, supervised
 from tests.support.agent_client import wait_for
 from tests.support.command import COMMAND
 from tests.support.services import Supervisor
@@ -29,7 +29,7 @@ def test_a_run_is_alive_while_its_camera_is_silent_and_its_simulated_agents_say_
 
 def test_the_watchdog_is_not_fed_while_a_frame_is_stuck(monkeypatch, caplog):
     monkeypatch.setattr(watchdog, "STUCK_SECONDS", 0.1)
-    with Supervisor() as supervisor, supervised(Notifier(supervisor.environment)) as work:
+    with Supervisor() as supervisor, supervised(Notifier(supervisor.environment), work := WorkTracker()):
         with work.busy():
             wait_for(lambda: supervisor.drain() is not None and "stuck" in caplog.text)
             supervisor.drain()

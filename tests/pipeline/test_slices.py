@@ -9,9 +9,12 @@ import numpy as np
 import onnx
 import pytest
 
+from edge_master.cluster.roster import Roster
+from edge_master.execution.handle import ClusterHandle
 from edge_master.graph.load import load_model
 from edge_master.pipeline.runner import Runner
 from edge_master.planning.options import make_options
+from edge_master.serving.service import STUCK_SECONDS, Loaded, Service
 from edge_master.vision.forms import LEAN
 from edge_master.vision.slices import Slicing
 from tests.support.agent_client import wait_for
@@ -62,6 +65,28 @@ def test_slices_go_to_different_agents_and_no_box_is_lost_with_one():
         wait_for(lambda: cluster.fleet.addresses[0] in report().stragglers)
         cluster.simulation.kill(1)
         wait_for(lambda: report().wins.keys() == {cluster.fleet.addresses[2]})
+
+
+def test_a_picture_whose_slices_go_on_ending_is_not_taken_for_stuck(folder, monkeypatch):
+    proto, now, verdicts = colour_finder(), [0.0], []
+    monkeypatch.setattr("edge_master.pipeline.watchdog.time", mock.Mock(monotonic=lambda: now[0]))
+    monkeypatch.setattr("edge_master.pipeline.runner.in_order", lambda work, items, *_, **__: map(work, items))
+    reader, model = processor(proto), load_model(proto.SerializeToString())
+    loaded = Loaded("finder", folder, model, reader, slicing=Slicing())
+    with (
+        ClusterHandle.connect(Roster(())) as cluster,
+        Service(cluster, make_options(0, plan="local"), [loaded]) as service,
+    ):
+        session = service.models["finder"].session
+
+        def slowly(feed, run=session.run):
+            now[0] += STUCK_SECONDS * (0.9 if len(verdicts) < 5 else 1.1)
+            verdicts.append(service.needs_restart())
+            return run(feed)
+
+        monkeypatch.setattr(session, "run", slowly)
+        service.submit_sliced("finder", lambda: reader.fit(PICTURE)).result(60)
+    assert verdicts[:6] == [False] * 5 + [True]
 
 
 def test_run_finds_a_small_object_only_with_slices(folder):
