@@ -47,7 +47,7 @@ def test_the_model_always_runs_the_newest_frame_and_the_next_is_prepared_meanwhi
             return prepared
 
     class Slow(Runner):
-        def answer(self, frame):
+        def answer(self, frame, *options):
             """Five frames arrive during each run but the last."""
             turn = next(runs)
             if turn == 0:  # Nothing is prefetched during the run that follows planning.
@@ -56,7 +56,7 @@ def test_the_model_always_runs_the_newest_frame_and_the_next_is_prepared_meanwhi
                 prefetched = camera.send(1)
                 wait_for(lambda: prefetched in stale_at and time.monotonic() > stale_at[prefetched], PATIENCE)
                 camera.send(4)
-            return super().answer(frame)
+            return super().answer(frame, *options)
 
     model, options = load_model(proto.SerializeToString()), make_options(0, plan="local")
     with (

@@ -52,7 +52,8 @@ def ask(ports, path, body=None, headers=BEARER, status=200):
         assert response.status == status, (path, text)
         bodies.append(json.loads(text) if kind == "application/json" else text)
         types.add(kind)
-    assert len(types) == 1 or bodies[0] == "", path  # A body that was empty may have gained content.
+    gained_json = path.endswith(("/live", "/ready")) and bodies[0] == ""  # KServe's client reads these as JSON.
+    assert len(types) == 1 or gained_json, path
     return bodies
 
 

@@ -213,7 +213,7 @@ def test_a_picture_gets_what_run_prints(server, folder):
     photo = ROOT / "photos/coffee.png"
     (want,) = records(edge_master(f"run coffee.png --model {folder}/cnn.onnx --plan local --json", cwd=photo.parent))
     got = server.post("/v2/models/cnn/picture", photo.read_bytes()).json()
-    assert list(got) == list(dict.fromkeys(["frame", "source", "time", "width", "height", *want]))
+    assert list(got) == list(want)
     assert got["rounds"]["coded"] == 4
     assert got["top"] == [item | {"score": pytest.approx(item["score"], abs=1e-4)} for item in want["top"]]
 
