@@ -1,14 +1,26 @@
 """Turns a camera's detections into visits: one `appeared` and one `left` for each object. The caller gives the time."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 
-from edge_master.cameras.association import SAME_PLACE, Box, Frame, Track, associate, iou, overlaps, scaled, stacked
+from edge_agent.protocol import Array
+from edge_master.cameras.association import (
+    SAME_BOX,
+    SAME_PLACE,
+    Box,
+    Frame,
+    Track,
+    associate,
+    iou,
+    overlaps,
+    scaled,
+    stacked,
+)
 from edge_master.vision.tasks.detection import DetectedObject
 
 KEEP_FRACTION = 0.5  # of min_score: weaker detections down to this keep a track alive, and never start one
@@ -24,6 +36,7 @@ UNCONFIRMED_SECONDS = 1.0  # short, so that false boxes now and then do not add 
 HIDDEN_SECONDS = 15.0  # if another detection has covered it
 PARKED_FRACTION = 0.5  # of the time for which a parked object has stood, since light can hide it for minutes
 MAX_PARKED_SECONDS = 300.0
+MISLABELLED_SECONDS = 300.0  # for which a box with an unwatched label stands in for it; it may be a chair after all
 COVERED = 0.6  # of a box's area
 
 STALL_GAPS = 3  # A gap counts as at most so many usual ones, or a second: a camera that is away shows nothing leaving.
@@ -43,6 +56,7 @@ class _Followed:
     track: Track
     origin: Box  # where it was first seen
     hidden: bool = False  # whether something has covered it since it was last seen
+    mislabelled_since: float | None = None  # when it was last seen with a watched label, if it has had another since
     id: int | None = None
     hits: int = 0  # sightings in the zone that reached the threshold
     best: DetectedObject | None = None  # the best of those until it appears, which names the visit
@@ -68,12 +82,17 @@ class Tracker:
     """Follows the objects of one camera.
 
     `counts` is the camera's zone. Objects outside it are followed too, and each stay inside is a visit with its own id.
+    If `labels` are given, a detection with another label starts no track, but may hide one or stand in for it.
     """
 
     def __init__(
-        self, min_score: float, ids: Iterator[int], counts: Callable[[DetectedObject], bool] = lambda _: True
+        self,
+        min_score: float,
+        ids: Iterator[int],
+        counts: Callable[[DetectedObject], bool] = lambda _: True,
+        labels: Collection[str] = (),
     ) -> None:
-        self._min_score, self._ids, self._counts = min_score, ids, counts
+        self._min_score, self._ids, self._counts, self._labels = min_score, ids, counts, labels
         self._followed: list[_Followed] = []
         self._clutter: deque[list[Box]] = deque(maxlen=LEAVE_FRAMES)
         self._size: tuple[int, int] | None = None
@@ -91,15 +110,24 @@ class Tracker:
         step = self._advance(now)
         self._resize(size)
         floor = self._min_score * KEEP_FRACTION
-        found = sorted((each for each in objects if each.score >= floor), key=lambda each: -each.score)
+        found: list[DetectedObject] = []
+        others: list[DetectedObject] = []
+        for each in sorted((each for each in objects if each.score >= floor), key=lambda each: -each.score):
+            (others if self._labels and each.label not in self._labels else found).append(each)
         classes = np.array([each.index for each in found], int)
         weak = np.array([each.score < self._min_score for each in found], bool)
         frame = Frame(stacked([each.box for each in found]), classes, weak, self._watched, step, size)
 
         owners = self._follow(found, frame)
         listed = self._count(found, owners)
-        self._mark_hidden(frame)
+        self._follow_mislabelled(others, frame)
+        self._mark_hidden(stacked([each.box for each in (*found, *others) if each.score >= self._min_score]))
         return Tracked(listed, self._arrivals(), self._departures())
+
+    def finish(self) -> Sequence[DetectedObject]:
+        """End every visit, as at the end of a recording, and return the objects that were present."""
+        present, self._followed = self.present, []
+        return present
 
     def _advance(self, now: float) -> float:
         """Move the clock on, and return by how much."""
@@ -134,7 +162,7 @@ class Tracker:
             if at in matches:
                 owner = owners[at] = self._followed[matches[at]]
                 owner.track.see(detection.box, detection.index, frame.now)
-                owner.hidden = False
+                owner.hidden, owner.mislabelled_since = False, None
             elif detection.score < self._min_score:
                 clutter.append(detection.box)
             elif at not in duplicates:
@@ -159,17 +187,35 @@ class Tracker:
                     owner.best = detection
             if inside and first:
                 owner.last = detection
-            # One that stands on the zone's edge has to move away from where it last counted before it is outside.
-            if inside or (owner.last and iou(detection.box, owner.last.box)[0] >= SAME_PLACE):
-                owner.last_inside, owner.frames_absent = self._watched, 0
+            self._note_stay(owner, detection.box, inside)
         return tuple(listed)
 
-    def _mark_hidden(self, frame: Frame) -> None:
+    def _note_stay(self, owner: _Followed, box: Box, inside: bool) -> None:
+        # One that stands on the zone's edge has to move away from where it last counted before it is outside.
+        if inside or (owner.last and iou(box, owner.last.box)[0] >= SAME_PLACE):
+            owner.last_inside, owner.frames_absent = self._watched, 0
+
+    def _follow_mislabelled(self, others: Sequence[DetectedObject], frame: Frame) -> None:
+        """Move on each missed track whose very box has an unwatched label, as when a car is taken for a truck."""
+        unseen = [each for each in self._followed if each.track.missed]
+        if not (unseen and others):
+            return
+        boxes = stacked([each.box for each in others])
+        fits = overlaps(stacked([each.track.expected(frame.now) for each in unseen]), boxes)[0]
+        fits[:, (overlaps(boxes, frame.boxes)[0] >= SAME_BOX).any(axis=1)] = 0  # These repeat another object's box.
+        for each, row in zip(unseen, fits, strict=True):
+            since = each.track.seen if each.mislabelled_since is None else each.mislabelled_since
+            if row.max() >= SAME_BOX and frame.now - since <= MISLABELLED_SECONDS:
+                other = others[int(row.argmax())]
+                each.track.see(other.box, other.index, frame.now)
+                each.hidden, each.mislabelled_since = False, since
+                self._note_stay(each, other.box, self._counts(other))
+
+    def _mark_hidden(self, boxes: Array) -> None:
         unseen = [each for each in self._followed if each.track.missed and not each.hidden]
         if not unseen:
             return
-        boxes = frame.boxes[~frame.weak]
-        covers = overlaps(stacked([each.track.expected(frame.now) for each in unseen]), boxes)[1] >= COVERED
+        covers = overlaps(stacked([each.track.expected(self._watched) for each in unseen]), boxes)[1] >= COVERED
         # A box around the place where it was first seen is its background, as a table's is for a cup.
         covers &= overlaps(stacked([each.origin for each in unseen]), boxes)[1] < COVERED
         for each, row in zip(unseen, covers, strict=True):

@@ -51,7 +51,7 @@ class CameraWatcher:
         self.stats = RunStats([], emulated=bool(emulated))
         self._make_pipeline, self._report = make_pipeline, report
         self._recorder = Recorder(lambda record: setattr(self, "record", record), self.stats, emulated=emulated)
-        self._tracker = Tracker(settings.min_score or 0.0, ids, self._is_in_zone)
+        self._tracker = Tracker(settings.min_score or 0.0, ids, self._is_in_zone, settings.labels)
         self._multiplexer = SourceMultiplexer(settings.inputs, max_fps=settings.max_fps)
         self._stopped, self._ended, self._failure = threading.Event(), False, ""
         self._size = (1, 1)
@@ -104,9 +104,8 @@ class CameraWatcher:
             return
         tracked, number = Tracked((), (), ()), self.stats.frames
         if isinstance(answer, Detections):
-            labels, self._size = self.settings.labels, picture.size
-            watched = [each for each in answer.objects if not labels or each.label in labels]
-            tracked = self._tracker.update(watched, self._advance(result.capture), picture.size)
+            self._size = picture.size
+            tracked = self._tracker.update(answer.objects, self._advance(result.capture), picture.size)
             answer = replace(answer, objects=tracked.objects)
         self.picture = AnnotatedPicture(number, picture, answer, self.settings.zone)
         self.counts = Counter(each.label for each in self._tracker.present)

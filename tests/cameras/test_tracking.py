@@ -30,8 +30,8 @@ def left_half(found):
 
 
 class Camera:
-    def __init__(self, rate, counts=lambda _: True, seed=0, jitter=0.02, misses=0.0):
-        self.tracker = Tracker(0.5, itertools.count(1), counts)
+    def __init__(self, rate, counts=lambda _: True, seed=0, jitter=0.02, misses=0.0, labels=()):
+        self.tracker = Tracker(0.5, itertools.count(1), counts, labels)
         self.rate, self.jitter, self.misses, self.random = rate, jitter, misses, random.Random(seed)
         self.now, self.events, self.frames, self.run = 0.0, [], [], 0
 
@@ -104,6 +104,24 @@ def test_a_car_whose_boxes_never_overlap_is_one_visit_though_its_class_flickers(
     labels = itertools.cycle(["car", "truck"])
     camera = Camera(rate).play(5 / rate, lambda t: thing(next(labels), 330 * rate * t)).settle()
     assert len(camera.visits()) == len(camera.ids()) == 1
+
+
+@every_rate
+def test_a_car_that_is_taken_for_an_unwatched_truck_for_a_while_is_one_visit(rate):
+    camera = Camera(rate, labels=["car"]).play(10, lambda t: thing("truck", 300))
+    camera.play(55, lambda t: thing("truck" if 10 < t < 45 else "car", 640))
+    assert camera.settle().visits() == ["car"] and not camera.ids(lambda found: found.label == "truck")
+
+
+def test_an_unwatched_object_in_the_same_place_does_not_keep_a_visit_going_for_ever():
+    camera = Camera(0.2, labels=["cup"]).play(20, lambda t: thing("cup", 300) + thing("bowl", 300))
+    assert camera.play(500, lambda t: thing("bowl", 300)).visits() == ["cup"]
+
+
+def test_one_hidden_behind_something_unwatched_is_waited_for():
+    van = thing("truck", 640, shape=(400, 220))
+    camera = Camera(3, labels=["person"]).play(4.5, lambda t: thing("person", 100 * t) + van).play(10, lambda t: van)
+    assert camera.play(5, lambda t: thing("person", 850 + 100 * t) + van).settle().visits() == ["person"]
 
 
 @every_rate
