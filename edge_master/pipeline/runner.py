@@ -132,8 +132,7 @@ class Runner:
         windows = [(0, 0, *picture.size), *slices]
 
         def look(index: int) -> tuple[int, Answered]:
-            part = replace(processor.fit(picture.crop(windows[index])), picture=None) if index else frame
-            answered = self.answer(part, min_score=min_score)
+            answered = self.answer(processor.fit_part(picture, windows[index]) if index else frame, min_score=min_score)
             return index, answered._replace(outputs={}) if index else answered
 
         _, session, routed = self._route(frame)

@@ -14,6 +14,7 @@ import numpy as np
 from PIL import Image
 
 from edge_agent.protocol import Array
+from edge_master import memory
 from edge_master.errors import InputError, OptionError, one_line
 from edge_master.graph.model import Model
 from edge_master.graph.nodes import bodies
@@ -37,6 +38,7 @@ from edge_master.vision.preprocessing import (
     resolve_preprocessing,
     to_pixels,
 )
+from edge_master.vision.slices import Window
 from edge_master.vision.tasks import choose_decoder
 from edge_master.vision.tasks.base import Answer
 from edge_master.vision.tasks.classification import class_count
@@ -145,6 +147,12 @@ class Processor:
         pixels, placement = to_pixels(picture, self._target, preprocessing)
         feed = {self._target.name: pixels} | self._target.beside(preprocessing.size)
         return Frame(feed, picture, placement, pixels=True)
+
+    def fit_part(self, picture: Image.Image, window: Window) -> Frame:
+        """Do as `fit` does for a part of a frame's picture, and keep no copy of that part."""
+        width, height = window[2] - window[0], window[3] - window[1]
+        with memory.budget.reserve(4 * width * height, f"a slice of {width}×{height}", "give smaller slices"):
+            return replace(self.fit(picture.crop(window)), picture=None)
 
     def of_tensor(self, planes: Array) -> Frame:
         """Return the frame for one picture that a client has prepared, of shape (height, width, channels)."""

@@ -28,6 +28,17 @@ def enclosing(first: Array, second: Array) -> Array:
     return np.asarray(np.roll(corners, -start, axis=0))
 
 
+def share_a_centre(first: Array, second: Array) -> Array:
+    """Return for each pair of rectangles, given by their corners, whether either holds the centre of the other."""
+
+    def holds(corners: Array, point: Array) -> Array:
+        sides = corners[:, [1, 3]] - corners[:, :1]
+        along = (sides * (point[:, None] - corners[:, :1])).sum(axis=2)
+        return np.asarray(((along >= 0) & (along <= (sides**2).sum(axis=2))).all(axis=1))
+
+    return np.asarray(holds(first, second.mean(axis=1)) | holds(second, first.mean(axis=1)))
+
+
 def _axes(angles: Array) -> Array:
     """Return for each angle, in radians, the unit vectors along and across a box as two rows."""
     cos, sin = np.cos(angles), np.sin(angles)

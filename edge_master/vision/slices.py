@@ -37,15 +37,15 @@ class Slicing:
                 f"limit is {MOST_SLICES}; give larger slices or less overlap"
             )
         width, height = map(min, size, picture)
-        lefts, tops = map(self._starts, picture, (width, height))
+        lefts, tops = ([*starts, starts.stop] for starts in map(self._regular_starts, picture, size))
         return [(left, top, left + width, top + height) for top in tops for left in lefts] if count > 1 else []
 
     def _count(self, picture: Size, size: Size) -> int:
-        return math.prod(map(len, map(self._starts, picture, size)))
+        return math.prod(len(starts) + 1 for starts in map(self._regular_starts, picture, size))
 
-    def _starts(self, length: int, side: int) -> list[int]:
-        last = max(0, length - side)
-        return [*range(0, last, side - int(self.overlap * side)), last]
+    def _regular_starts(self, length: int, side: int) -> range:
+        """Return where each slice but the last begins. The last begins where the range stops."""
+        return range(0, max(0, length - side), side - int(self.overlap * side))
 
 
 def parse_slice_size(text: str) -> Size | None:

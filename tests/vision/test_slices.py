@@ -1,6 +1,7 @@
 """Where slices lie, and how their objects are merged."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from edge_master.errors import InputError
 from edge_master.vision.merging import merge
+from edge_master.vision.rectangles import corners_of
 from edge_master.vision.slices import MOST_AUTO_SLICES, Slicing
 from edge_master.vision.tasks.detection import DetectedObject
 
@@ -107,6 +109,31 @@ def test_a_slice_gives_the_box_of_a_small_object_and_the_whole_picture_that_of_a
     assert merged([thing((98, 96, 124, 122))], [thing((100, 100, 120, 120))], []) == [((100, 100, 120, 120), 0)]
     large = thing((300, 100, 900, 400))
     assert merged([large], [thing((290, 90, 640, 400))], [thing((512, 110, 910, 410))]) == [(large.box, 0)]
+
+
+def test_loose_boxes_are_of_one_object():
+    """The first pair is a cup as detr gave it. The whole picture's box fits in no slice."""
+    cup, speck = thing((500, 380, 566, 457)), thing((560, 100, 568, 108))
+    assert merged([thing((504, 389, 633, 482))], [cup], []) == [(cup.box, 0)]
+    assert merged([], [speck], [thing((562, 101, 570, 110), 0.8)]) == [(speck.box, 0)]
+    large = thing((300, 100, 900, 400))
+    assert merged([large], [thing((300, 100, 620, 400))], []) == [(large.box, 0)]
+
+
+def test_slanting_neighbours_stay_two_though_each_window_saw_only_one():
+    def ship(x, y):
+        (corners,) = corners_of(np.array([[x - 50, y - 8, x + 50, y + 8]]), np.array([np.pi / 4]))
+        return replace(thing((*corners.min(axis=0), *corners.max(axis=0))), corners=tuple(map(tuple, corners)))
+
+    assert len(merged([ship(557, 326)], [ship(570, 313)], [ship(583, 300)])) == 3
+    assert len(merged([ship(572, 311)], [ship(570, 313)], [ship(573, 315)])) == 1
+
+
+def test_an_object_that_a_hundred_slices_show_comes_out_once():
+    noise, objects = random.Random(0), [thing((x, 780, x + 40, 830)) for x in (740, 780, 820)]
+    windows = [(0, 0, 1600, 1600), *Slicing((640, 640), 0.9).windows((1600, 1600), (1, 1))]
+    got = merge(windows, [list(seen_from(each, objects, noise, 8)) for each in windows])
+    np.testing.assert_allclose(sorted(each.box for each in got), [each.box for each in objects], atol=1.01)
 
 
 def test_an_object_that_one_window_gives_twice_comes_out_once():
