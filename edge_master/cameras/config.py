@@ -53,10 +53,9 @@ class CameraSettings:
 class CamerasFile:
     cameras: tuple[CameraSettings, ...]
     broker: BrokerSettings | None
-    files: tuple[Path, ...]  # the other files that it names
 
 
-NO_CAMERAS = CamerasFile((), None, ())
+NO_CAMERAS = CamerasFile((), None)
 
 
 def read_cameras(path: Path) -> CamerasFile:
@@ -70,11 +69,7 @@ def read_cameras(path: Path) -> CamerasFile:
         for position, camera in enumerate(cameras):
             if any(camera.name == earlier.name for earlier in cameras[:position]):
                 raise camera.table.error("name", "is also the name of an earlier camera")
-        broker = read_broker(top)
-        logins = [Table(top.values.get("mqtt", {}), path).path(key) for key in ("password_file", "ca_file")]
-    files = [file for camera in cameras if (file := camera.model_file)]
-    files += [Path(file.name) for camera in cameras for file in camera.inputs.files]
-    return CamerasFile(cameras, broker, (*files, *filter(None, logins)))
+        return CamerasFile(cameras, read_broker(top))
 
 
 @contextmanager

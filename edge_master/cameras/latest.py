@@ -2,6 +2,7 @@
 
 import io
 import threading
+from collections.abc import Callable
 
 from PIL import Image
 
@@ -14,20 +15,20 @@ _ZONE_COLOUR = 3  # as a class index
 
 
 class AnnotatedPicture:
-    """One frame with its answer. It is drawn at most once, on the thread of the first to ask."""
+    """One frame with its answer. It is decoded and drawn at most once, on the thread of the first to ask."""
 
-    def __init__(self, number: int, picture: Image.Image, answer: Answer, zone: Zone | None) -> None:
+    def __init__(self, number: int, picture: Callable[[], Image.Image], answer: Answer, zone: Zone | None) -> None:
         self.number = number
-        self._content: Image.Image | bytes = picture
+        self._content: Callable[[], Image.Image] | bytes = picture
         self._answer, self._zone = answer, zone
         self._lock = threading.Lock()
 
     def jpeg(self) -> bytes:
         with self._lock:
-            if isinstance(self._content, Image.Image):
-                canvas = Canvas(self._content)
+            if not isinstance(self._content, bytes):
+                canvas = Canvas(self._content())
                 if self._zone:
-                    canvas.polygon(_ZONE_COLOUR, self._zone.in_pixels(self._content.size))
+                    canvas.polygon(_ZONE_COLOUR, self._zone.in_pixels(canvas.picture.size))
                 self._answer.draw(canvas)
                 canvas.picture.save(file := io.BytesIO(), "JPEG", quality=JPEG_QUALITY)
                 self._content = file.getvalue()

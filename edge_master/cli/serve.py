@@ -99,6 +99,7 @@ def serve(
         names = ", ".join(service.models) or "no model yet"
         url = f"http://{format_address(access.host, listener.getsockname()[1])}"
         group = stack.enter_context(watch(watched, service))
+        stack.callback(service.stop)  # first, so that the cameras' waiting frames are not run
         routes = [*page.routes(service, cameras=bool(cameras)), *camera_routes.routes(group, lambda: service.stopping)]
         app = make_app(service, access, routes, [CameraMetrics(group)])
         progress.set()

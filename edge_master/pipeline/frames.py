@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from PIL import Image
+
 from edge_master.errors import InputError
 from edge_master.execution.report import FrameReport
 from edge_master.pipeline.concurrency import in_order, prefetch
@@ -17,6 +19,7 @@ from edge_master.pipeline.runner import SLICED_PICTURES, Answered, Runner
 from edge_master.sources.capture import Capture
 from edge_master.sources.files import ARRAYS
 from edge_master.sources.multiplexer import SourceMultiplexer
+from edge_master.vision.pictures import upright_rgb
 from edge_master.vision.processor import Frame, Processor
 from edge_master.vision.slices import Slicing
 from edge_master.vision.tasks.base import Answer
@@ -40,6 +43,15 @@ class FrameResult:
     report: FrameReport | None = None
     error: str = ""
 
+    @property
+    def size(self) -> tuple[int, int] | None:
+        """The width and height of the upright picture, if there is one."""
+        return self.frame.placement.picture if self.frame and self.frame.placement else None
+
+    def picture(self) -> Image.Image:
+        """Return the upright picture of a result that has a size. It is decoded again if it was not kept."""
+        return self.frame.picture if self.frame and self.frame.picture else upright_rgb(self.capture.picture())
+
 
 @dataclass(frozen=True)
 class Pipeline:
@@ -51,12 +63,14 @@ class Pipeline:
     slicing: Slicing | None = None
     in_turn: Callable[[Callable[[], Answered]], Answered] = operator.call  # runs a frame once others have had theirs
     rivals: int = 1  # pipelines that share the runner, this one included
+    min_score: float = 0.0  # of objects, where that is above the processor's own threshold
+    keeps_live_pictures: bool = True  # A camera has three frames on their way, and a 4K picture takes 33 MB.
 
     def __iter__(self) -> Iterator[FrameResult]:
         """Yield each source's results in their order. The first picture also logs how pictures are prepared."""
         assumptions = self.processor.assumptions
         for result in self._results():
-            if assumptions and result.frame and result.frame.picture:
+            if assumptions and result.size:
                 log.warning("%s", assumptions)
                 assumptions = None
             yield result
@@ -85,6 +99,8 @@ class Pipeline:
                     frame = self.runner.adapt(self.processor.fit(capture.picture()))
         except InputError as error:
             return FrameResult(capture, error=str(error))
+        if capture.arrived is not None and not self.keeps_live_pictures:
+            frame = replace(frame, picture=None)
         return FrameResult(capture, frame, stale_at=2 * time.monotonic() - started)
 
     def _newest(self, prepared: FrameResult) -> FrameResult:
@@ -102,10 +118,17 @@ class Pipeline:
         if prepared.frame is None:
             return prepared
         try:
-            outputs, answer, report = self.in_turn(partial(self.runner.answer, prepared.frame, self.slicing))
+            outputs, answer, report = self.in_turn(partial(self._answer, prepared))
         except InputError as error:
             return replace(prepared, error=str(error))
         return replace(prepared, outputs=outputs, report=report, answer=answer)
+
+    def _answer(self, prepared: FrameResult) -> Answered:
+        assert prepared.frame is not None
+        frame = (
+            replace(prepared.frame, picture=prepared.picture()) if self.slicing and prepared.size else prepared.frame
+        )
+        return self.runner.answer(frame, self.slicing, self.min_score)
 
 
 def _stream_of(capture: Capture) -> Hashable:

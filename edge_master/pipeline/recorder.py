@@ -26,7 +26,6 @@ class Recorder:
         if self.files and result.report:
             self.files.save_outputs(number, result.outputs)
         age = None if capture.arrived is None else time.monotonic() - capture.arrived
-        picture = result.frame.picture if result.frame else None
         record = FrameRecord(
             number=number,
             source=capture.source,
@@ -36,7 +35,7 @@ class Recorder:
             age=age,
             dropped=capture.dropped,
             time=datetime.now(UTC) - timedelta(seconds=age or 0),
-            size=picture.size if picture else None,
+            size=result.size,
             answer=result.answer,
             report=result.report,
             error=result.error,
@@ -45,4 +44,4 @@ class Recorder:
         self.publish(record)
         self.stats.add(record.report, record.age)
         if self.files:
-            self.files.add(record, picture)
+            self.files.add(record, result.frame.picture if result.frame else None)

@@ -1,6 +1,7 @@
 """Gives each watched camera one of the served models, and its frames their turns among the clients'."""
 
 import difflib
+import filecmp
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,8 +50,10 @@ def watch(file: CamerasFile, service: Service) -> CameraGroup:
             served.processor,
             served.runner,
             slicing=camera.slicing,
-            in_turn=partial(service.run_for_camera, served.name, camera.name),
+            in_turn=partial(service.run_for_camera, served.name, camera.name, sliced=camera.slicing is not None),
             rivals=sum(other.model == camera.model for other in file.cameras),
+            min_score=_weakest(camera),
+            keeps_live_pictures=False,
         )
 
     return CameraGroup(file, pipeline, service.cluster.label if service.cluster.emulated else None)
@@ -65,6 +68,8 @@ def _model_of(camera: CameraSettings, models: Sequence[Loaded]) -> Loaded:
     name = Path(camera.model).stem if camera.model_file else camera.model
     if (model := next((model for model in models if model.name == name), None)) is None:
         raise camera.error("model", f"names {name[:80]!r}, which no --model gives; the models are {served}")
+    if (file := camera.model_file) and file.is_file() and not filecmp.cmp(file, model.path):
+        raise camera.error("model", f"names {str(file)!r}, but another file is served as {name}: {model.path}")
     return model
 
 
@@ -98,11 +103,16 @@ def _own_label(camera: CameraSettings, model: Loaded, known: Sequence[str], labe
     raise camera.error("labels", f"has {label[:80]!r}, which {model.name} does not find: {cure}")
 
 
+def _weakest(camera: CameraSettings) -> float:
+    """Return the lowest score that the camera's tracker has a use for."""
+    return KEEP_FRACTION * (camera.min_score or 0.0)
+
+
 def _fitted(model: Loaded, cameras: Sequence[CameraSettings]) -> Loaded:
     """Lower the model's threshold to what the cameras' trackers need. Clients still get only what passes their own."""
     if not (cameras and model.processor and model.is_detector):
         return model
     own = model.processor.decoder.min_score
-    lowest = min(own, *(KEEP_FRACTION * (camera.min_score or 0.0) for camera in cameras))
+    lowest = min(own, *map(_weakest, cameras))
     sliced = any(camera.slicing for camera in cameras)
     return replace(model, processor=model.processor.with_min_score(lowest), min_score=own, cameras_slice=sliced)

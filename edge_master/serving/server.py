@@ -22,7 +22,7 @@ Phase: TypeAlias = Literal["idle", "receiving", "working", "sending"]
 CONNECTIONS = 512  # half the usual limit on open files
 # This is past the 60 s for which nginx keeps an idle connection, so that nginx is the one to close it.
 CLIENT_TIMEOUT_SECONDS = 75.0
-SHUTDOWN_SEND_SECONDS = 10.0  # at shutdown, for a client to take its answer
+SHUTDOWN_SEND_SECONDS = 10.0  # at shutdown, for a client to take its answer, unless that is endless
 TICK_SECONDS = 0.5
 # An endless response changes this key of its scope while its client keeps up, which restarts the timeout.
 STREAM_PROGRESS = "fcdcc.stream_progress"
@@ -112,9 +112,8 @@ class _HttpConnection(H11Protocol):
         phase, now = self.phase(), time.monotonic()
         overdue = now - self.since > CLIENT_TIMEOUT_SECONDS
         if stopped is not None:
-            overdue |= now - max(self.since, stopped) > (
-                SHUTDOWN_SEND_SECONDS if phase == "sending" else 2 * TICK_SECONDS
-            )
+            answering = phase == "sending" and not (self.cycle and STREAM_PROGRESS in self.cycle.scope)
+            overdue |= now - max(self.since, stopped) > (SHUTDOWN_SEND_SECONDS if answering else 2 * TICK_SECONDS)
         if overdue and phase != "working":
             self.transport.abort()
 

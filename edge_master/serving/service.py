@@ -5,7 +5,7 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path
@@ -153,10 +153,19 @@ class Service:
             queue = self._with_room(name)
             return queue.frames.put(partial(queue.served.answer_sliced, prepare), heavy=True)
 
-    def run_for_camera(self, name: str, camera: str, work: Callable[[], Answered]) -> Answered:
-        """Run a camera's frame in its turn, and wait for it. It is never refused, and takes no client's place."""
+    def run_for_camera(self, name: str, camera: str, work: Callable[[], Answered], *, sliced: bool) -> Answered:
+        """Run a camera's frame in its turn, and wait for it. It takes no client's place.
+
+        Raises CancelledError if the service is stopping when its turn comes, as nobody waits for its answer.
+        """
+
+        def unless_stopping() -> Answered:
+            if self.stopping:
+                raise CancelledError
+            return work()
+
         with self._lock:
-            future = self._queues[name].frames.put(work, camera)
+            future = self._queues[name].frames.put(unless_stopping, camera, heavy=sliced)
         return future.result()
 
     def check_room(self, name: str, coming: int = 0) -> None:

@@ -36,7 +36,8 @@ def test_every_key_is_read_and_paths_are_the_files_own(tmp_path):
     door = file.cameras[0]
     assert (door.labels, door.min_score, door.max_fps, door.slicing) == (("person",), 0.5, 2, Slicing((320, 240)))
     assert door.zone == Zone(((0, 0), (1, 0), (1, 1))) and door.inputs.cameras[0].forever
-    assert set(file.files) == {tmp_path / name for name in ("yard.png", "mine.onnx", "password")}
+    assert [each.name for each in file.cameras[1].inputs.files] == [str(tmp_path / "yard.png")]
+    assert file.cameras[1].model_file == tmp_path / "mine.onnx" and file.broker.password == "secret"
     assert "secret" not in repr(file)
 
 
@@ -109,6 +110,15 @@ def test_a_camera_takes_the_one_detector_with_its_spelling_and_its_threshold(tmp
 def test_keys_that_do_not_suit_the_models_are_refused(tmp_path, models, keys, words):
     with pytest.raises(OptionError, match=words):
         assign_models(read_cameras(write_cameras(tmp_path, DOOR | keys)), list(models.values()))
+
+
+def test_a_served_model_stands_for_a_file_of_its_name_only_if_they_are_the_same(tmp_path, models):
+    file = read_cameras(write_cameras(tmp_path, DOOR | {"model": "finder.onnx"}))
+    onnx.save(colour_finder(), tmp_path / "finder.onnx")
+    assert assign_models(file, [models["finder"]])[0].cameras[0].model == "finder"
+    onnx.save(colour_finder(names=("cat", "dog", "fox")), tmp_path / "finder.onnx")
+    with pytest.raises(OptionError, match="another file is served as finder"):
+        assign_models(file, [models["finder"]])
 
 
 def test_without_models_the_cameras_name_their_own(tmp_path):

@@ -7,6 +7,7 @@ import sys
 import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import av
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 from PIL import Image
 
 from edge_master.cameras.latest import AnnotatedPicture
+from edge_master.serving import server as http_server
 from edge_master.vision.tasks.detection import Detections
 from tests.support.agent_client import wait_for
 from tests.support.cameras import PASSWORD, MjpegServer
@@ -52,7 +54,7 @@ def server(folder, camera):
     """Three cameras watch one stream, each in its own way, and a fourth has the wrong password."""
     file = write_cameras(
         folder,
-        {"name": "door", "source": camera.url, "labels": ["red", "green"], "min_score": 0.1},
+        {"name": "door", "source": camera.url + "?p=odd-secret", "labels": ["red", "green"], "min_score": 0.1},
         {"name": ODD, "source": camera.url, "min_score": 0.9, "zone": [[0.5, 0], [1, 0], [1, 1], [0.5, 1]]},
         {"name": "far", "source": camera.url, "slices": "144x192", "max_fps": 3, "labels": ["blue"]},
         {"name": "locked", "source": camera.url.replace(PASSWORD, "wrong-secret")},
@@ -79,7 +81,9 @@ def events(server, name, label):
 def test_a_stream_outlasts_the_timeout_for_clients_and_ends_with_the_service(folder, camera, tmp_path):
     """With no --model, and a recording beside the camera."""
     for number in range(12):
-        scene(SIZE, **{"red": LEFT} if number < 4 else {}).save(tmp_path / f"{number:02d}.png")
+        scene(SIZE, **{"red": LEFT} if number < 4 else {"green": (192, 48, 256, 80)}).save(
+            tmp_path / f"{number:02d}.png"
+        )
     door = {"name": "door", "source": camera.url, "model": str(folder / "finder.onnx")}
     file = write_cameras(tmp_path, door, {"name": "recording", "source": "*.png"})
     with Server("--cameras", file, command=(sys.executable, "-c", IMPATIENT)) as server:
@@ -88,7 +92,9 @@ def test_a_stream_outlasts_the_timeout_for_clients_and_ends_with_the_service(fol
         stream, start = streamed(server, "door"), time.monotonic()
         while time.monotonic() < start + 4:
             assert next(stream)
-        assert [each["event"] for each in events(server, "recording", "red")] == ["appeared", "left"]
+        for label in ("red", "green"):  # The green one is still there in the last picture.
+            assert [each["event"] for each in events(server, "recording", label)] == ["appeared", "left"]
+        assert overview(server)["recording"]["counts"] == {} and "recording has ended" in server.log
         assert server.stop() == 0 and all(stream)
 
 
@@ -150,6 +156,7 @@ def test_pictures_have_their_boxes_and_a_stalled_viewer_holds_up_nobody(server, 
 
 def test_the_routes_need_the_token_and_show_no_password(server):
     assert "password" in wait_for(lambda: overview(server)["locked"]["problem"])
+    wait_for(lambda: overview(server)["door"]["frame"])
     paths = ["/cameras", *(camera_path("door", last) for last in ("latest.json", "latest.jpg", "stream.mjpg"))]
     assert [request(server.port, "GET", f"{path}?token={TOKEN}").status for path in paths] == [401] * 4
     assert server.get("/cameras/nobody/latest.jpg").status == 404
@@ -157,7 +164,16 @@ def test_the_routes_need_the_token_and_show_no_password(server):
     assert waiting.status == 503
     shown = [server.get(path).body.decode() for path in (*paths[:2], "/cameras/locked/latest.json", "/metrics")]
     said = "".join([*shown, waiting.body.decode(), server.log])
-    assert "admin:***@" in said and not any(part in said for part in ("s3cr", "@word", "%40word", "wrong-secret"))
+    assert '"source": "door"' in said and not any(part in said for part in ("s3cr", "@word", "%40word", "-secret"))
+
+
+@pytest.mark.parametrize("endless", [False, True])
+def test_a_stop_waits_for_a_client_to_take_its_answer_but_not_for_a_stalled_viewer(monkeypatch, endless):
+    monkeypatch.setattr(http_server, "time", mock.Mock(monotonic=lambda: 2.0))
+    connection = mock.Mock(since=0.0, phase=lambda: "sending")
+    connection.cycle.scope = {http_server.STREAM_PROGRESS: 0.0} if endless else {}
+    http_server._HttpConnection.enforce_timeouts(connection, stopped=0.0)
+    assert connection.transport.abort.called == endless
 
 
 def test_a_picture_is_drawn_once_and_only_when_asked_for():
@@ -167,6 +183,6 @@ def test_a_picture_is_drawn_once_and_only_when_asked_for():
         def draw(self, canvas):
             drawn.append(canvas)
 
-    picture = AnnotatedPicture(0, EMPTY, Counted(()), None)
+    picture = AnnotatedPicture(0, lambda: drawn.append("decoded") or EMPTY, Counted(()), None)
     assert not drawn
-    assert picture.jpeg() is picture.jpeg() and len(drawn) == 1
+    assert picture.jpeg() is picture.jpeg() and len(drawn) == 2
