@@ -173,13 +173,15 @@ def _touching(boxes: Array) -> Iterator[tuple[Array, Array]]:
     """
     left, top, right, bottom = np.ascontiguousarray(boxes.reshape(-1, 4).T)
 
-    def touch(x1: Array, y1: Array, x2: Array, y2: Array, others: Array | slice) -> Array:
+    def touch(sides: Array, others: Array | slice) -> Array:
+        x1, y1, x2, y2 = sides
         return np.asarray((x1 < right[others]) & (y1 < bottom[others]) & (x2 > left[others]) & (y2 > top[others]))
 
     for start in range(0, len(boxes), _BLOCK):
         block = boxes[start : start + _BLOCK]
-        near = np.flatnonzero(touch(*block[:, :2].min(axis=0), *block[:, 2:].max(axis=0), slice(start + _BLOCK)))
-        rows, columns = np.nonzero(touch(*block.T[:, :, None], near))
+        region = np.concatenate([block[:, :2].min(axis=0), block[:, 2:].max(axis=0)])
+        near = np.flatnonzero(touch(region, slice(start + _BLOCK)))
+        rows, columns = np.nonzero(touch(block.T[:, :, None], near))
         later, earlier = start + rows, near[columns]
         yield later[earlier < later], earlier[earlier < later]
 
