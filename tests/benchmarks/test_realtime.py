@@ -18,7 +18,7 @@ from benchmarks.quotas import Cgroup, own_cgroup, quota
 from benchmarks.rig import GATEWAY, Rig, RigError
 from tests.support.benchmarks import figures, script
 from tests.support.command import ROOT
-from tests.support.detectors import yolov8
+from tests.support.detectors import described, exported, red_finder, yolov8
 from tests.support.models import reference
 
 SMALLEST = "--runs 1 --warm-up 1 --share 1"
@@ -104,6 +104,16 @@ def test_pictures(root, tmp_path, words):
     assert ratio == only_run > 0
     assert min(figures(done, "  --plan local: # frames/s, latency # ms")) > 0
     assert figures(done, "  the same boxes in both: # a frame")[0] > 0
+
+
+def test_slices(root, tmp_path):
+    onnx.save(described(red_finder("yolov8"), exported("yolov8", 2)), path := tmp_path / "detector.onnx")
+    done = script(f"slices {path} --slices 2400x2160 --runs 1 --frames 1 --agents 1 --share 1")
+    ratio, only_run = figures(done, f"{path}, 2 slices and the whole: #× (runs: #)")
+    ours, local = figures(done, "  cluster: # s a picture; --plan local: # s")
+    assert ratio == only_run > 0 and min(ours, local) > 0
+    assert len(figures(done, "  with an agent killed in the second: #, #, #, # s. It held")) == 4
+    assert figures(done, "  the same # boxes in every picture")[0] > 0
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

@@ -35,6 +35,7 @@ from tests.support.command import COMMAND, edge_master, forked, records, without
 LOCAL = "--model net.onnx --plan local"
 CODED = "--model step.onnx --plan every-conv --sim 2 --tolerate 0"
 KEYS = {"frame", "source", "latency_ms", "top", "rounds", "remote_share", "bytes_sent", "bytes_received", "stragglers"}
+KEYS |= {"time", "width", "height"}
 
 
 @pytest.fixture(autouse=True)

@@ -23,7 +23,8 @@ def page(program, *words):
 
 scripts, os.environ["COLUMNS"] = sys.argv[1], "80"
 pages = {program: page(program) for program in ("edge-agent", "edge-master")}
-for command in re.findall(r"(?m)^  (\\w\\S*)", pages["edge-master"].partition("Commands:")[2]):
+commands = pages["edge-master"].partition("Commands:")[2].partition("\\n\\n")[0]
+for command in re.findall(r"(?m)^  (\\w\\S*)", commands):
     pages[command] = page("edge-master", command)
 print(json.dumps(pages))
 """
@@ -43,6 +44,7 @@ def flags(page):
         found[name] = {
             "takes a value": bool(value),
             "choices": set(value.strip().split("|")) if "|" in value else set(),
+            "words": set(re.findall(r"[\w-]+", prose)),  # Too many choices for the first column are listed here.
             "default": default and default[1],
             "required": "[required]" in prose,
         }
@@ -66,7 +68,7 @@ def test_every_command_keeps_its_flags_with_their_choices_and_defaults(release, 
         assert "--help" in old and not old.keys() - new.keys(), f"{command} lost a flag"
         for name, flag in old.items():
             assert new[name]["takes a value"] == flag["takes a value"], (command, name)
-            assert new[name]["choices"] >= flag["choices"], (command, name)
+            assert (new[name]["choices"] or new[name]["words"]) >= flag["choices"], (command, name)
             assert flag["default"] in (None, new[name]["default"]), (command, name)
         for name, flag in new.items():
             assert not flag["required"] or old.get(name, {}).get("required"), f"{command} now requires {name}"
