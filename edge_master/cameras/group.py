@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Self
 from edge_master.cameras.config import CameraSettings, CamerasFile
 from edge_master.cameras.events import Event, EventKind
 from edge_master.cameras.watcher import CameraWatcher
-from edge_master.errors import printable
+from edge_master.errors import InputError, printable
 from edge_master.pipeline.frames import Pipeline
 from edge_master.sources.multiplexer import SourceMultiplexer
 from edge_master.sources.status import SourceState
@@ -89,10 +89,20 @@ class CameraGroup:
             # The state and the counts go first, so that whoever hears an event finds them true.
             self.publisher.camera_state(camera.name, camera.state is SourceState.LIVE)
             self.publisher.counts(camera.name, camera.counts)
+            snapshot = _snapshot(camera) if events else None
             for event in events:
-                self.publisher.event(event, camera.picture.jpeg() if camera.picture else None)
+                self.publisher.event(event, snapshot)
 
     def _publish_states(self, publisher: "Publisher") -> None:
         while not self._stopped.wait(STATE_SECONDS):
             for camera in self.cameras.values():
                 publisher.camera_state(camera.name, camera.state is SourceState.LIVE)
+
+
+def _snapshot(camera: CameraWatcher) -> bytes | None:
+    """Return the latest picture if it can be had. The tracker gives an event only once, so it must go out anyway."""
+    try:
+        return camera.picture.jpeg() if camera.picture else None
+    except InputError as error:
+        log.warning("%s: an event has no snapshot: %s", camera.name, error)
+        return None

@@ -24,6 +24,7 @@ class AnnotatedPicture:
         self._lock = threading.Lock()
 
     def jpeg(self) -> bytes:
+        """Raises InputError if the memory limit leaves no room to decode the picture."""
         with self._lock:
             if not isinstance(self._content, bytes):
                 canvas = Canvas(self._content())

@@ -5,6 +5,7 @@ import json
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 from starlette.exceptions import HTTPException
@@ -16,6 +17,7 @@ from starlette.types import Receive, Scope, Send
 from edge_master.cameras.group import CameraGroup
 from edge_master.cameras.latest import AnnotatedPicture
 from edge_master.cameras.watcher import CameraWatcher
+from edge_master.errors import InputError
 from edge_master.serving.server import STREAM_PROGRESS
 from edge_master.serving.service import Busy
 
@@ -91,10 +93,12 @@ class _CameraHandlers:
             while scope["method"] == "GET" and not (gone.done() or self._stopping()):
                 scope[STREAM_PROGRESS] = time.monotonic()
                 if (picture := camera.picture) and picture.number != shown:
-                    shown, jpeg = picture.number, await self._jpeg(picture)
-                    # A browser shows a part only once the next boundary has come, so that goes with it.
-                    await write(b"Content-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % len(jpeg))
-                    await write(jpeg + b"\r\n" + _BOUNDARY)
+                    shown = picture.number
+                    with suppress(InputError):  # There may be room for the next picture.
+                        jpeg = await self._jpeg(picture)
+                        # A browser shows a part only once the next boundary has come, so that goes with it.
+                        await write(b"Content-Type: image/jpeg\r\nContent-Length: %d\r\n\r\n" % len(jpeg))
+                        await write(jpeg + b"\r\n" + _BOUNDARY)
                 await asyncio.sleep(POLL_SECONDS)
             await send({"type": "http.response.body"})
         finally:

@@ -1,5 +1,6 @@
 """Watched cameras in this process, with frames that the test hands over one at a time."""
 
+import asyncio
 import io
 import queue
 import threading
@@ -7,6 +8,7 @@ import time
 import weakref
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from unittest import mock
 
 import onnx
 import pytest
@@ -15,8 +17,10 @@ from PIL import Image
 from edge_master.cameras.config import read_cameras
 from edge_master.cameras.watcher import FAILED_FRAMES
 from edge_master.cluster.roster import Roster
+from edge_master.errors import TooLarge
 from edge_master.execution.handle import ClusterHandle
 from edge_master.planning.options import make_options
+from edge_master.serving import camera_routes
 from edge_master.serving.camera_models import assign_models, watch
 from edge_master.serving.loading import load_models
 from edge_master.serving.service import Service
@@ -37,7 +41,7 @@ def models(tmp_path_factory):
 
 
 @contextmanager
-def watching(folder, models, **keys):
+def watching(folder, models, publisher=None, **keys):
     """Gives the service, the camera's watcher, and the queue from which the camera takes its captures."""
     frames = queue.Queue()
 
@@ -54,6 +58,7 @@ def watching(folder, models, **keys):
         Service(cluster, make_options(0, plan="local"), fitted) as service,
         watch(file, service) as group,
     ):
+        group.publisher = publisher
         yield service, group.cameras["door"], frames
 
 
@@ -76,6 +81,27 @@ def test_no_decoded_picture_is_kept_and_a_viewer_still_gets_one(tmp_path, models
         assert watcher.record.size == RED.size and [each.label for each in watcher.record.answer.objects] == ["red"]
         wait_for(lambda: all(each() is None for each in made))
         assert Image.open(io.BytesIO(watcher.picture.jpeg())).getpixel((56, 60))[0] > 200
+
+
+def test_a_picture_with_no_room_to_be_decoded_again_costs_no_event_and_no_viewer(tmp_path, models):
+    publisher, sent = mock.Mock(), []
+
+    async def view(watcher):
+        async def send(message):
+            sent.append(message)
+
+        *_, stream = camera_routes.routes(mock.Mock(cameras={"door": watcher}), iter([False, True]).__next__)
+        await stream.app({"type": "http", "method": "GET", "path_params": {"name": "door"}}, asyncio.Event().wait, send)
+
+    with watching(tmp_path, models, publisher) as (_, watcher, frames):
+        while not watcher.counts:
+            show(watcher, frames, mock.Mock(side_effect=[RED, *[TooLarge("no room")] * 2]))
+        wait_for(lambda: publisher.event.called or watcher.problem)
+        assert watcher.state == "live"
+        asyncio.run(view(watcher))
+    ((event, snapshot),) = (call.args for call in publisher.event.call_args_list)
+    assert (event.kind, event.label, snapshot) == ("appeared", "red", None)
+    assert sent[-1] == {"type": "http.response.body"}
 
 
 def test_a_camera_whose_frames_all_fail_is_not_live(tmp_path, models):
