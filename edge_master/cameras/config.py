@@ -108,7 +108,7 @@ def _inputs(table: Table, name: str) -> Inputs:
                 "source", "is neither a file nor a camera, such as rtsp://HOST/PATH, /dev/video0 or rpicam"
             )
     try:
-        inputs = parse_inputs([source], forever=True)
+        inputs = parse_inputs([source], forever=True, alias=name)
     except OptionError as error:
         raise table.error("source", f"is wrong: {error}") from None
     if any(file.name.lower().endswith(ARRAYS) for file in inputs.files):

@@ -111,7 +111,7 @@ class CameraWatcher:
         self._ended = True
 
     def _take(self, result: FrameResult) -> None:
-        if self._multiplexer.cameras:  # An address may hold a secret that does not look like one.
+        if self._multiplexer.cameras:  # A device's frames too go by the camera's name.
             result = replace(result, capture=replace(result.capture, source=self.name))
         size, answer = result.size, result.answer
         if size is None or answer is None:

@@ -4,6 +4,7 @@ import difflib
 import filecmp
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -68,8 +69,9 @@ def _model_of(camera: CameraSettings, models: Sequence[Loaded]) -> Loaded:
     name = Path(camera.model).stem if camera.model_file else camera.model
     if (model := next((model for model in models if model.name == name), None)) is None:
         raise camera.error("model", f"names {name[:80]!r}, which no --model gives; the models are {served}")
-    if (file := camera.model_file) and file.is_file() and not filecmp.cmp(file, model.path):
-        raise camera.error("model", f"names {str(file)!r}, but another file is served as {name}: {model.path}")
+    with suppress(OSError):  # The file need not exist, and systemd's sandbox may hide it.
+        if (file := camera.model_file) and not filecmp.cmp(file, model.path):
+            raise camera.error("model", f"names {str(file)!r}, but another file is served as {name}: {model.path}")
     return model
 
 

@@ -59,10 +59,11 @@ class Inputs:
         return bool(self.cameras) or not all(file.problem or file.name.lower().endswith(ARRAYS) for file in self.files)
 
 
-def parse_inputs(texts: Sequence[str], *, forever: bool = False) -> Inputs:
+def parse_inputs(texts: Sequence[str], *, forever: bool = False, alias: str | None = None) -> Inputs:
     """Sort the arguments into files and cameras, without opening any.
 
     With `forever`, as for a service, no camera is ever given up, and a URL of one JPEG is asked for again and again.
+    `alias` stands for a URL in every message, since a URL may hold a secret that does not look like one.
     Raises OptionError if a camera is wrongly named, or if there is nothing at all to read.
     """
     if texts.count(STDIN) > 1:
@@ -70,7 +71,7 @@ def parse_inputs(texts: Sequence[str], *, forever: bool = False) -> Inputs:
     files: list[InputFile] = []
     cameras: list[Camera] = []
     for text in texts:
-        if camera := _camera(text, [camera.name for camera in cameras], forever):
+        if camera := _camera(text, [camera.name for camera in cameras], forever, alias):
             cameras.append(replace(camera, forever=forever))
         else:
             files += [InputFile(STDIN)] if text == STDIN else list_files(text)
@@ -84,12 +85,12 @@ def names_a_camera(text: str) -> bool:
     return text == STDIN or any(form.fullmatch(text) for form in (_URL, _RPICAM, _DEVICE))
 
 
-def _camera(text: str, taken: Sequence[str], forever: bool) -> Camera | None:
+def _camera(text: str, taken: Sequence[str], forever: bool, alias: str | None) -> Camera | None:
     """Return the camera that an argument names, or None for a file. `taken` holds the earlier cameras' names."""
     if text == STDIN:
         return _standard_input()
     if url := _URL.fullmatch(text):
-        return _network(url[1].lower(), url[2], taken, forever)
+        return _network(url[1].lower(), url[2], taken, forever, alias)
     if rpicam := _RPICAM.fullmatch(text):
         settings = _settings(text, rpicam[1], (*_PICTURE_SETTINGS, "camera", "rotation", "mode"))
         if not shutil.which(RPICAM):
@@ -113,9 +114,9 @@ def _standard_input() -> Camera | None:
     return Camera(STDIN, partial(piped_captures, STDIN, descriptor))
 
 
-def _network(scheme: str, rest: str, taken: Sequence[str], forever: bool) -> Camera:
+def _network(scheme: str, rest: str, taken: Sequence[str], forever: bool, alias: str | None) -> Camera:
     url = f"{scheme}://{rest}"
-    name = without_password(url)
+    name = alias or without_password(url)
     if name in taken:  # Two URLs may differ only in their hidden passwords.
         name += f" ({len(taken) + 1})"
     if scheme in STREAM_SCHEMES:

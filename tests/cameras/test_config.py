@@ -1,5 +1,10 @@
 """The cameras file, and its mistakes."""
 
+import errno
+import os
+import threading
+from unittest import mock
+
 import onnx
 import pytest
 
@@ -10,7 +15,7 @@ from edge_master.serving.camera_models import assign_models, models_to_load
 from edge_master.serving.loading import load_models
 from edge_master.vision.overrides import Overrides
 from edge_master.vision.slices import Slicing
-from tests.support.cameras import one_step_model
+from tests.support.cameras import ScriptedServer, jpeg, one_step_model
 from tests.support.cameras_file import write_cameras
 from tests.support.colour_finder import colour_finder, scene
 
@@ -51,6 +56,7 @@ def test_every_key_is_read_and_paths_are_the_files_own(tmp_path):
         ({"source": "rtsp:/admin:secret@cam/1"}, "neither a file nor a camera"),
         ({"source": "admin:secret@cam"}, "neither a file nor a camera"),
         ({"source": "rstp://admin:secret@cam/1"}, "of no known kind"),
+        ({"source": "rstp://cam/1?p=secret"}, "of no known kind"),
         ({"source": "rtsp://admin:p@secret/1@cam"}, "not clear where the host begins"),
         ({"lables": ["cat"]}, "did you mean 'labels'"),
         ({"labels": "cat"}, "a list of texts"),
@@ -90,6 +96,16 @@ def test_a_broken_file_is_refused(tmp_path, text, words):
     assert "secret" not in str(refused.value)
 
 
+def test_a_streams_errors_name_its_camera_and_not_its_address(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    clip = b"--cut\r\n\r\n%s\r\n" % jpeg(0) * 2
+    with ScriptedServer(lambda _: [b"HTTP/1.1 200 OK\r\nContent-Length: 99999\r\n\r\n" + clip]) as server:
+        (door,) = read_cameras(write_cameras(tmp_path, DOOR | {"source": server.url + "?p=secret"})).cameras
+        captures = list(door.inputs.cameras[0].connect(threading.Event()))
+    assert {each.source for each in captures} == {"door"}
+    assert str(captures[-1].content).startswith("cannot read 'door': it ended after")
+
+
 def test_a_camera_takes_the_one_detector_with_its_spelling_and_its_threshold(tmp_path, models):
     file = read_cameras(write_cameras(tmp_path, DOOR | {"labels": ["Red", "red"]}))
     settled, (classes, finder) = assign_models(file, [models["classes"], models["finder"]])
@@ -119,6 +135,15 @@ def test_a_served_model_stands_for_a_file_of_its_name_only_if_they_are_the_same(
     onnx.save(colour_finder(names=("cat", "dog", "fox")), tmp_path / "finder.onnx")
     with pytest.raises(OptionError, match="another file is served as finder"):
         assign_models(file, [models["finder"]])
+
+
+def test_a_model_file_that_the_service_may_not_see_is_left_to_the_served_model(tmp_path, models, monkeypatch):
+    file = read_cameras(write_cameras(tmp_path, DOOR | {"model": "finder.onnx"}))
+    (tmp_path / "finder.onnx").touch()
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", mock.Mock(side_effect=PermissionError(errno.EACCES, "Permission denied")))
+        settled, _ = assign_models(file, [models["finder"]])
+    assert settled.cameras[0].model == "finder"
 
 
 def test_without_models_the_cameras_name_their_own(tmp_path):
