@@ -1,5 +1,6 @@
 """Finds the served model that a Frigate detector names, and loads the models that Frigate sends."""
 
+import itertools
 import logging
 import re
 import tempfile
@@ -89,7 +90,7 @@ class DetectorRegistry:
                 "or let Frigate send its own with --frigate-accept-models"
             )
         self._uploaded: dict[str, Future[Detector]] = {}  # by the client's name for it, oldest first
-        self._count = 0
+        self._numbers = itertools.count(1)
         self._loader = ThreadPoolExecutor(1, "fcdcc-frigate-models")
 
     def close(self) -> None:
@@ -129,10 +130,10 @@ class DetectorRegistry:
             raise ModelError(f"another model is served as {name!r:.80}; give the file a new name")
         if len(self._uploaded) >= MOST_MODELS:
             self._evict_one(in_use)
-        self._count += 1
         # The name appears in routes and metrics, so only plain characters are kept. It is never part of a path.
         plain = re.sub(r"[^A-Za-z0-9_-]+", "_", name.removesuffix(".onnx"))[:40]
-        self._uploaded[name] = self._loader.submit(self._load, f"frigate-{self._count}-{plain}", data)
+        free = next(own for number in self._numbers if (own := f"frigate-{number}-{plain}") not in self._given)
+        self._uploaded[name] = self._loader.submit(self._load, free, data)
         return self._uploaded[name]
 
     def _evict_one(self, in_use: Collection[Future[Detector] | None]) -> None:

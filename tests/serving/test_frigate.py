@@ -125,6 +125,14 @@ def test_a_model_that_was_called_ready_during_the_start_is_sent_afterwards(servi
         assert_red(detector.detect(TENSOR), index=79)
 
 
+def test_a_sent_model_replaces_none_that_is_served(service, tmp_path):
+    given = service.add("frigate-1-own", saved(finder(), tmp_path / "given.onnx"))
+    path = saved(finder("end2end"), tmp_path / "own.onnx")
+    with FrigateServer(service, "127.0.0.1:0", True) as server, FrigateDetector(server.endpoint, path):
+        wait_for(lambda: len(service.models) == 3 or service.models[given.name] is not given)
+        assert service.models[given.name] is given
+
+
 def test_rows_are_the_best_twenty_within_the_picture(service, tmp_path):
     boxes = [(index, 2, index + 9, 30, 0.4 + index / 50, index) for index in range(25)]
     beyond = [(-8, 40, 200, 90, 0.99, 27), (100, 0, 120, 10, 0.98, 28)]
