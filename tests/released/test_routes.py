@@ -52,8 +52,10 @@ def ask(ports, path, body=None, headers=BEARER, status=200):
         assert response.status == status, (path, text)
         bodies.append(json.loads(text) if kind == "application/json" else text)
         types.add(kind)
-    gained_json = path.endswith(("/live", "/ready")) and bodies[0] == ""  # KServe's client reads these as JSON.
-    assert len(types) == 1 or gained_json, path
+    if (key := path.rpartition("/")[2]) in ("live", "ready") and bodies[0] == "":
+        bodies[0], types = {key: True}, {kind}  # These gained the JSON that KServe's client reads.
+        assert_values_kept(*bodies)
+    assert len(types) == 1, path
     return bodies
 
 
@@ -67,9 +69,8 @@ def test_health_the_page_and_the_servers_description(ports):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_models_description(ports, model):
-    for route in ("", "/config"):
+    for route in ("", "/config", "/ready"):
         assert_values_kept(*ask(ports, model + route))
-    ask(ports, model + "/ready")
 
 
 @pytest.mark.parametrize("model", MODELS)
