@@ -130,12 +130,15 @@ class Runner:
         processor, picture = self._processor, frame.picture
         assert processor is not None and picture is not None
         windows = [(0, 0, *picture.size), *slices]
+        fitted = [frame, *(processor.fit_part(picture, window) for window in slices[:1])]
 
         def look(index: int) -> tuple[int, Answered]:
-            answered = self.answer(processor.fit_part(picture, windows[index]) if index else frame, min_score=min_score)
+            part = fitted[index] if index < len(fitted) else processor.fit_part(picture, windows[index])
+            answered = self.answer(part, min_score=min_score)
             return index, answered._replace(outputs={}) if index else answered
 
-        _, session, routed = self._route(frame)
+        # The plan is made for a slice, whose tensor may be wide where the whole picture's is tall.
+        _, session, routed = self._route(fitted[-1])
         with self.work.busy():
             session.prepare(routed.feed)
         at_once = session.concurrency if (plan := session.plan) and plan.pipelined else 2

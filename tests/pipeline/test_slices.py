@@ -20,7 +20,7 @@ from edge_master.vision.slices import Slicing
 from tests.support.agent_client import wait_for
 from tests.support.colour_finder import colour_finder, scene
 from tests.support.command import forked
-from tests.support.detectors import processor
+from tests.support.detectors import giving, processor
 from tests.support.models import small_cnn
 from tests.support.serving import Server
 from tests.support.strips import slow_devices
@@ -87,6 +87,20 @@ def test_a_picture_whose_slices_go_on_ending_is_not_taken_for_stuck(folder, monk
         monkeypatch.setattr(session, "run", slowly)
         service.submit_sliced("finder", lambda: reader.fit(PICTURE)).result(60)
     assert verdicts[:6] == [False] * 5 + [True]
+
+
+def test_the_first_plan_is_for_the_slices_and_not_for_a_picture_that_lies_the_other_way(monkeypatch):
+    stated = {"format": 1, "size": [32, 48], "crop_fraction": 1, "resample": "box", "mean": [0], "deviation": [1]}
+    metadata = {"fcdcc.preprocessing": json.dumps(stated | {"resize": "stretch", "follow_orientation": True})}
+    proto = giving(np.zeros((1, 10, 6)), shape=(1, 3, "height", "width"), metadata=metadata)
+    reader, model = processor(proto, head="end2end"), load_model(proto.SerializeToString())
+    with (
+        ClusterHandle.connect(Roster(())) as cluster,
+        closing(Runner(model, reader, cluster, make_options(0, plan="local"), sliced=True)) as runner,
+    ):
+        monkeypatch.setattr(runner.session, "prepare", prepare := mock.Mock())
+        runner.answer(reader.fit(scene((100, 200))), Slicing((64, 64)))
+    assert [call.args[0]["images"].shape for call in prepare.call_args_list] == [(1, 3, 32, 48)]
 
 
 def test_run_finds_a_small_object_only_with_slices(folder):
