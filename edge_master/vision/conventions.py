@@ -46,7 +46,8 @@ def read_description(metadata: Mapping[str, str], path: Path) -> ModelDescriptio
     task = metadata.get("task") if "names" in metadata or "imgsz" in metadata else None
     family = "ultralytics" if task else "yolov5" if "names" in metadata and "stride" in metadata else None
     # RT-DETR calls its task "detect", and its boxes are fractions of a stretched picture.
-    if task and "rtdetr" in f"{metadata.get('head')} {metadata.get('description')}".lower().replace("-", ""):
+    architecture = metadata.get("description", "").partition(" trained on ")[0]  # The rest is any path.
+    if task and "rtdetr" in f"{metadata.get('head')} {architecture}".lower().replace("-", ""):
         task = "rt-detr"
     described = ModelDescription(
         preprocessing=_ultralytics(metadata, task),

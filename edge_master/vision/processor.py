@@ -6,6 +6,7 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -20,6 +21,7 @@ from edge_master.graph.model import Model
 from edge_master.graph.nodes import bodies
 from edge_master.vision.arrays import read_npy, read_npz
 from edge_master.vision.conventions import read_description
+from edge_master.vision.detr_heads import DETR_HEADS, find_detr_head
 from edge_master.vision.evidence import OutputInfo
 from edge_master.vision.forms import OLDEST_OPSET, PLAIN, ModelForm, in_form
 from edge_master.vision.heads import RAW
@@ -245,7 +247,14 @@ class Processor:
 
 
 def _with_settled_labels(info: OutputInfo) -> OutputInfo:
-    if not info.labels or (labels := settled(info.labels, info.shapes, len(info.description.labels))) == info.labels:
+    if not info.labels:
+        return info
+    shapes = info.shapes
+    with suppress(OptionError):  # `choose_decoder` reports it.
+        if info.target and info.overrides.head in (None, *DETR_HEADS) and (head := find_detr_head(info)):
+            # The outputs' shapes would count DETR's logit for no object as a class.
+            shapes = {head.kind: (1, head.classes)}
+    if (labels := settled(info.labels, shapes, len(info.description.labels))) == info.labels:
         return info
     if info.overrides.labels:
         return replace(info, overrides=replace(info.overrides, labels=labels))

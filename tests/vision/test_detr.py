@@ -10,7 +10,7 @@ from PIL import Image
 from edge_master.errors import OptionError
 from edge_master.vision.forms import LEAN
 from edge_master.vision.processor import Frame
-from tests.support.detectors import answer, exported, giving, processor, red_on_black
+from tests.support.detectors import answer, exported, giving, head_output, processor, red_on_black
 from tests.support.detr_exports import (
     CLASSES,
     FORMS,
@@ -107,6 +107,19 @@ def test_a_softmax_or_sigmoid_in_the_graph_is_not_applied_again(operator, logits
     proto = export(logits)
     proto.graph.node[-2].op_type = operator
     assert objects(proto) == FOUND
+
+
+@pytest.mark.parametrize("first", [0, 1], ids=["five names", "four names"])
+def test_the_logit_for_no_object_is_no_class_when_labels_are_numbered_from_one(first, tmp_path, caplog):
+    (labels := tmp_path / "labels.txt").write_text("".join(f"{n} {'abcde'[n - 1]}\n" for n in range(1, 6 - first)))
+    (found,) = answer(export(softmax_logits()), PICTURE, labels=labels)["detections"]
+    assert found["label"] == "abcde"[INDEX - first] and not caplog.text
+
+
+def test_a_yolo_model_is_not_taken_for_rt_detr_by_the_path_of_its_data():
+    metadata = exported("yolov8", 2, description="Ultralytics YOLOv8n model trained on /yolo-or-rtdetr/data.yaml")
+    proto = giving(head_output("yolov8", [(256, 224, 384, 352, SCORE, 1)], 8400, 2), metadata=metadata)
+    assert objects(proto) == [(1, *FOUND[0][1:])]
 
 
 def test_four_logits_are_not_taken_for_the_box():
