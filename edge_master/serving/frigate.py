@@ -159,7 +159,7 @@ class FrigateServer:
                 client.model.add_done_callback(self._socket.wake)
 
     def _detect(self, client: _Client, request: wire.DetectRequest) -> None:
-        model = client.model or self._detectors.unnamed()
+        model = client.model or self._detectors.unnamed(predates_handshake=request.predates_handshake)
         if model is None:
             # Frigate reconnects to a restarted gateway without a handshake. Only a timeout makes it name its model.
             self._warn(

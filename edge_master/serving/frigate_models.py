@@ -22,7 +22,7 @@ from edge_master.execution.feed import checked_feed
 from edge_master.serving.service import Served, Service
 from edge_master.vision.processor import Frame
 from edge_master.vision.tasks.base import Answer
-from edge_master.vision.tasks.detection import Detections
+from edge_master.vision.tasks.detection import Detections, YoloDecoder
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +37,7 @@ class Detector:
         if served.processor is None or not served.processor.decoder.finds_objects:
             raise ModelError(f"{served.name} is not read as a detector; serve one, with --head if it needs that")
         self.name, self._model, self._processor = served.name, served.model, served.processor
+        self.is_plain_yolo = type(served.processor.decoder) is YoloDecoder
         # A white picture and a black one show the input's type and range.
         (white, *_), (black, *_) = (
             self._processor.prepare(Image.new("RGB", (64, 64), colour)).feed.values() for colour in ("white", "black")
@@ -96,9 +97,15 @@ class DetectorRegistry:
     def close(self) -> None:
         self._loader.shutdown(cancel_futures=True)
 
-    def unnamed(self) -> Future[Detector] | None:
-        """Return the detector for a client that has named none, or None unless only one is possible."""
-        return next(iter(self._served.values())) if len(self._served) == 1 and not self._accept else None
+    def unnamed(self, *, predates_handshake: bool) -> Future[Detector] | None:
+        """Return the detector for a client that has named none, or None unless only one is possible.
+
+        A client from before the handshake means a plain YOLO model. Any other may have named one before a restart.
+        """
+        possible = list(self._served.values())
+        if predates_handshake:
+            possible = [each for each in possible if each.result().is_plain_yolo] or possible
+        return possible[0] if len(possible) == 1 and not self._accept else None
 
     def find(self, name: str) -> Future[Detector] | None:
         """Return the named detector, or None if the client should send it. Raises ModelError if it may not."""

@@ -44,6 +44,7 @@ class ModelUpload:
 class DetectRequest:
     pixels: Array  # height, width, 3; uint8 or float32
     first_class: int = 0  # the model's number for what Frigate calls class 0
+    predates_handshake: bool = False  # The first clients sent no model_type, and can never name a model.
 
 
 def parse(frames: Sequence[memoryview]) -> ModelQuery | ModelUpload | DetectRequest:
@@ -61,7 +62,8 @@ def parse(frames: Sequence[memoryview]) -> ModelQuery | ModelUpload | DetectRequ
     if header.get("model_data"):
         return ModelUpload(_name(header), frames[1])
     # RF-DETR has COCO's own numbers, in which a person is 1, and Frigate's label maps begin with a person.
-    return DetectRequest(_pixels(header, frames[1]), first_class=int(header.get("model_type") == "rfdetr"))
+    kind = header.get("model_type")
+    return DetectRequest(_pixels(header, frames[1]), first_class=int(kind == "rfdetr"), predates_handshake=kind is None)
 
 
 def _name(header: Mapping[str, Any]) -> str:

@@ -177,8 +177,11 @@ def test_a_fixed_batch_of_fractions_gives_its_box(service, tmp_path):
             assert_rows(detector.detect(tensor_of(PICTURE, "nchw", dtype)), (2, 0.9, 0.5, 0.25, 1, 0.75))
 
 
-def test_an_older_client_needs_no_handshake(endpoint):
-    with FrigateDetector(endpoint) as detector:
+@pytest.mark.parametrize("beside_detr", [False, True])
+def test_an_older_client_needs_no_handshake(service, tmp_path, beside_detr):
+    if beside_detr:
+        service.add("other", saved(red_detr("detr"), tmp_path / "other.onnx"))
+    with FrigateServer(service, "127.0.0.1:0", False) as server, FrigateDetector(server.endpoint) as detector:
         header = json.dumps({"shape": TENSOR.shape, "dtype": "float32"}).encode()
         assert_red(detector.read(detector.exchange([header, TENSOR.tobytes()])))
 
