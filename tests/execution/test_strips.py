@@ -306,7 +306,8 @@ def test_agents_that_cannot_reach_each_other_get_tiles(cluster, monkeypatch):
     monkeypatch.setattr("edge_master.cluster.fleet.LINKING_SECONDS", 0.3)
     with socket.socket() as closed_port:
         closed_port.bind(("127.0.0.1", 0))
-        monkeypatch.setattr(Transport, "address_for_neighbours", lambda *_: closed_port.getsockname())
+        address = closed_port.getsockname()  # The fleet may ask for it after the socket has closed.
+        monkeypatch.setattr(Transport, "address_for_neighbours", lambda *_: address)
         wait_until_ready(cluster.fleet, range(AGENTS))
         cluster.profiler = SlowDevices(cluster.fleet)
         with Stream(cluster, model=deep_model(), plan="tiled") as stream:
