@@ -50,7 +50,7 @@ def run(rig: Rig, words: list[object], picture: Path, count: int, upset: Callabl
     return Run([after - before for before, after in pairwise(times)], records)
 
 
-def measure(arguments: argparse.Namespace, folder: Path) -> str:
+def print_figures(arguments: argparse.Namespace, folder: Path) -> None:
     (picture := scene("4k", 0)).save(file := folder / "picture.jpg", quality=85)
     windows = Slicing(parse_slice_size(arguments.slices)).windows(SIZES["4k"], (640, 640))
     crops = [picture.crop(window) for window in windows]
@@ -71,16 +71,16 @@ def measure(arguments: argparse.Namespace, folder: Path) -> str:
         raise RigError("the boxes differ from those of --plan local")
     ours, baseline = ([statistics.median(each.seconds) for each in side] for side in (runs, alone))
     ratios = [statistics.mean(around) / seconds for seconds, around in zip(ours, pairwise(baseline), strict=True)]
-    held = "It held a slice" if upset.records[2]["stragglers"] else "It held no slice, so nothing was sent again"
-    return "\n  ".join(
-        [
-            f"{arguments.model}, {len(windows)} slices and the whole: {statistics.median(ratios):.2f}× "
-            f"(runs: {', '.join(f'{ratio:.2f}' for ratio in ratios)})",
-            f"cluster: {statistics.median(ours):.2f} s a picture; --plan local: {statistics.median(baseline):.2f} s",
-            f"with an agent killed in the second: {', '.join(f'{seconds:.2f}' for seconds in upset.seconds)} s. {held}",
-            f"the same {len(wanted)} boxes in every picture",
-        ]
+    print(
+        f"{arguments.model}, {len(windows)} slices and the whole: {statistics.median(ratios):.2f}× "
+        f"(runs: {', '.join(f'{ratio:.2f}' for ratio in ratios)})",
+        f"cluster: {statistics.median(ours):.2f} s a picture; --plan local: {statistics.median(baseline):.2f} s",
+        f"with an agent killed in the second: {', '.join(f'{seconds:.2f}' for seconds in upset.seconds)} s",
+        f"the same {len(wanted)} boxes in every picture",
+        sep="\n  ",
     )
+    if not upset.records[2]["stragglers"]:
+        raise RigError("the killed agent held no slice, so the boxes of that run prove nothing")
 
 
 def main() -> None:
@@ -98,7 +98,7 @@ def main() -> None:
     note(f"A gateway and {arguments.agents} agents, each {arguments.share:g} of a core")
     try:
         with tempfile.TemporaryDirectory() as folder:
-            print(measure(arguments, Path(folder)))
+            print_figures(arguments, Path(folder))
     except (FcdccError, RigError, UnavailableError) as error:
         sys.exit(str(error))
 

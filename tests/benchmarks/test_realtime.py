@@ -108,11 +108,13 @@ def test_pictures(root, tmp_path, words):
 
 def test_slices(root, tmp_path):
     onnx.save(described(red_finder("yolov8"), exported("yolov8", 2)), path := tmp_path / "detector.onnx")
-    done = script(f"slices {path} --slices 2400x2160 --runs 1 --frames 1 --agents 1 --share 1")
+    done = script(f"slices {path} --slices 2400x2160 --runs 1 --frames 1 --agents 1 --share 1", (0, 1))
+    # So small a model may leave the agent idle when it is killed. No other failure is allowed.
+    assert done.returncode == ("the killed agent held no slice" in done.stderr), done.stderr
     ratio, only_run = figures(done, f"{path}, 2 slices and the whole: #× (runs: #)")
     ours, local = figures(done, "  cluster: # s a picture; --plan local: # s")
     assert ratio == only_run > 0 and min(ours, local) > 0
-    assert len(figures(done, "  with an agent killed in the second: #, #, #, # s. It held")) == 4
+    assert len(figures(done, "  with an agent killed in the second: #, #, #, # s")) == 4
     assert figures(done, "  the same # boxes in every picture")[0] > 0
 
 

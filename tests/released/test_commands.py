@@ -41,10 +41,11 @@ def flags(page):
     found = {}
     for name, value, prose in re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)( \S+)?(.*(?:\n   .*)*)", page):
         default = re.search(r"\[default:\s+([^];]+)", prose)
+        listed = re.search(r":\s+((?:\w+,\s+)+\w+)\s+or\s+(\w+)\.", prose)  # if too many for the first column
         found[name] = {
             "takes a value": bool(value),
             "choices": set(value.strip().split("|")) if "|" in value else set(),
-            "words": set(re.findall(r"[\w-]+", prose)),  # Too many choices for the first column are listed here.
+            "listed": {*re.split(r",\s+", listed[1]), listed[2]} if listed else set(),
             "default": default and default[1],
             "required": "[required]" in prose,
         }
@@ -68,7 +69,7 @@ def test_every_command_keeps_its_flags_with_their_choices_and_defaults(release, 
         assert "--help" in old and not old.keys() - new.keys(), f"{command} lost a flag"
         for name, flag in old.items():
             assert new[name]["takes a value"] == flag["takes a value"], (command, name)
-            assert (new[name]["choices"] or new[name]["words"]) >= flag["choices"], (command, name)
+            assert (new[name]["choices"] or new[name]["listed"]) >= flag["choices"], (command, name)
             assert flag["default"] in (None, new[name]["default"]), (command, name)
         for name, flag in new.items():
             assert not flag["required"] or old.get(name, {}).get("required"), f"{command} now requires {name}"
