@@ -90,6 +90,8 @@ class Agent:
         """Bind the port and lock the state folder, or raise ConfigError."""
         self._settings = settings
         use_one_heap()
+        # The first uncopied frame starts a thread with seven files in pyzmq. Done in a task, that looks like a leak.
+        zmq.Frame(b"\0", copy=False)
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(self.make_context())
             self._gateways = GatewayTable(

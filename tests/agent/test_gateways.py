@@ -204,3 +204,12 @@ def test_a_gateway_id_belongs_to_the_key_that_first_used_it(locked):
         status = other.ask(Hello(7))
         assert isinstance(status, Status) and (status.serial, status.health["gateways"]) == (7, count + 1)
         owner.status()
+
+
+def test_the_first_large_result_opens_no_files(start):
+    process, client = start()
+    graph = client.deploy(conv())
+    client.check(graph, X)
+    before = psutil.Process(process.process.pid).num_fds()
+    client.check(graph, noise(1, 4, 128, 128))
+    assert psutil.Process(process.process.pid).num_fds() <= before
