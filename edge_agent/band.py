@@ -1,7 +1,10 @@
 """One device's progress through a schedule, with no I/O. The agents and the gateway both run their bands with it.
 
-Give each border to `deliver`. Whenever `awaited` is empty, run the stage's subgraph on `stage_inputs`, pass its outputs
-to `finish_stage`, and send what that returns.
+Give each border to `deliver`. Whenever the band is `ready`, run the stage's subgraph on `stage_inputs`, pass its
+outputs to `finish_stage`, and send what that returns.
+
+A frame comes through here dozens of times, each with caches that a convolution has just emptied. A Python call then
+costs ten times what it does in a loop, so there are few.
 """
 
 from collections.abc import Sequence
@@ -10,8 +13,8 @@ from functools import lru_cache
 import numpy as np
 
 from edge_agent import limits
-from edge_agent.protocol import DTYPES, Array
-from edge_agent.schedule import Padding, Rows, Schedule, Stage, StageInput
+from edge_agent.protocol import DTYPES, Array, total_bytes
+from edge_agent.schedule import Padding, Rows, Schedule, Stage
 
 
 class Band:
@@ -35,9 +38,14 @@ class Band:
     def stage(self) -> Stage:
         return self.schedule.stages[self.position]
 
+    @property
+    def ready(self) -> bool:
+        """Whether the next stage has all its borders."""
+        return self._expected.keys().isdisjoint(self.schedule.needed[self.position])
+
     def awaited(self) -> list[int]:
         """Return the seats whose borders the next stage still lacks."""
-        return [border.seat for border in self.stage.receives if (border.seat, border.stage) in self._expected]
+        return [key[0] for key in self.schedule.needed[self.position] if key in self._expected]
 
     def deliver(self, seat: int, stage: int, rows: memoryview) -> bool:
         """Take a border's bytes. Return False, and keep nothing, if it is unexpected, repeated or of the wrong size."""
@@ -50,41 +58,52 @@ class Band:
         return True
 
     def stage_inputs(self) -> list[Array]:
-        views = [self._views(each) for each in self.stage.inputs]
-        _check_size(sum(part.nbytes for parts in views for part in parts), self._most_bytes)
-        return list(map(_joined, self.stage.inputs, views))
+        inputs, size = [], 0
+        for each in self.schedule.stages[self.position].inputs:
+            views, axis = ([self._slots[each]], 0) if isinstance(each, int) else self._views(each)
+            if (size := size + total_bytes(views)) > self._most_bytes:
+                raise _too_large(self._most_bytes)
+            inputs.append(_joined(views, axis))
+        return inputs
 
     def finish_stage(self, outputs: Sequence[Array]) -> list[tuple[int, list[Array]]]:
         """Store the stage's outputs and move on. Return each seat to send a border to, with that border's arrays."""
-        stage, slots = self.stage, self._slots
+        stage, slots = self.schedule.stages[self.position], self._slots
         if len(outputs) != stage.outputs:
             raise ValueError(f"the schedule expects {stage.outputs} outputs of a subgraph that has {len(outputs)}")
         slots.update(enumerate(outputs, self.schedule.first_outputs[self.position]))
-        borders = [(seat, [self._rows(part) for part in parts]) for seat, parts in stage.sends]
+        borders = []
+        for seat, parts in stage.sends:
+            borders.append((seat, arrays := self._views(parts)[0]))
+            self._bytes_sent += total_bytes(arrays)
         for slot in self.schedule.freed[self.position]:
             del slots[slot]
-        _check_size(sum(array.nbytes for array in slots.values()), self._most_bytes)
-        self._bytes_sent += sum(array.nbytes for _, arrays in borders for array in arrays)
-        _check_size(self._bytes_sent, limits.BAND_BYTES)
+        if total_bytes(slots.values()) > self._most_bytes:
+            raise _too_large(self._most_bytes)
+        if self._bytes_sent > limits.BAND_BYTES:
+            raise _too_large(limits.BAND_BYTES)
         self.position += 1
         return borders
 
-    def _views(self, each: StageInput) -> list[Array]:
-        if isinstance(each, int):
-            return [self._slots[each]]
-        return [_padding(part) if isinstance(part, Padding) else self._rows(part) for part in each]
+    def _views(self, parts: Sequence[Rows | Padding]) -> tuple[list[Array], int]:
+        """Return the parts without copying them, and the axis of the first that has rows."""
+        views, row_axis = [], 0
+        for part in parts:
+            if isinstance(part, Padding):
+                views.append(_padding(part))
+                continue
+            slot, start, stop, axis = part
+            array, row_axis = self._slots[slot], row_axis or axis
+            if array.ndim != 4 or array.dtype.hasobject or stop > array.shape[axis]:
+                raise ValueError(f"the schedule takes rows up to {stop} of {array.dtype} {array.shape}")
+            views.append(array[:, :, start:stop] if axis == 2 else array[:, start:stop])
+        return views, row_axis or 2
 
-    def _rows(self, rows: Rows) -> Array:
-        array = self._slots[rows.slot]
-        if array.ndim != 4 or array.dtype.hasobject or rows.stop > array.shape[rows.axis]:
-            raise ValueError(f"the schedule takes rows up to {rows.stop} of {array.dtype} {array.shape}")
-        return array[:, :, rows.start : rows.stop] if rows.axis == 2 else array[:, rows.start : rows.stop]
 
-
-def _joined(parts: StageInput, views: Sequence[Array]) -> Array:
-    if isinstance(parts, int) or len(parts) == 1:
-        return np.require(views[0], requirements=("C", "A"))
-    axis = next((part.axis for part in parts if isinstance(part, Rows)), 2)
+def _joined(views: Sequence[Array], axis: int) -> Array:
+    if len(views) == 1:
+        flags = views[0].flags
+        return views[0] if flags.c_contiguous and flags.aligned else views[0].copy()
     try:
         return np.concatenate(views, axis, casting="no")
     except TypeError as error:
@@ -98,6 +117,5 @@ def _padding(padding: Padding) -> Array:
         return np.broadcast_to(np.float64(padding.value).astype(DTYPES[padding.type.dtype]), padding.type.shape)
 
 
-def _check_size(size: int, most: int) -> None:
-    if size > most:
-        raise ValueError(f"the band's tensors are past the limit of {most // limits.MIB} MiB")
+def _too_large(most: int) -> ValueError:
+    return ValueError(f"the band's tensors are past the limit of {most // limits.MIB} MiB")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_agent.protocol import Array, Buffer
+from edge_agent.protocol import Array, Buffer, total_bytes
 
 _MARK = 0xC1  # No msgpack header can begin with this byte.
 _HEADER = struct.Struct("<Bx3H16sQ")
@@ -35,7 +35,7 @@ def gateway_tag(gateway_id: str) -> bytes:
 def pack_border(sender: int, receiver: int, stage: int, gateway: bytes, round_: int, arrays: Sequence[Array]) -> Buffer:
     """Return the frame. Each array is copied once, straight from its place in a larger one."""
     start = _HEADER.size
-    frame = np.empty(start + sum(array.nbytes for array in arrays), np.uint8)
+    frame = np.empty(start + total_bytes(arrays), np.uint8)
     _HEADER.pack_into(frame.data, 0, _MARK, sender, receiver, stage, gateway, round_)
     for array in arrays:
         np.ndarray(array.shape, array.dtype.newbyteorder("<"), frame, start)[...] = array

@@ -6,9 +6,10 @@ SHA-256 of a subgraph's ONNX bytes, and a blob is a file of weights, named by it
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, get_args
 
 import msgpack
@@ -30,6 +31,7 @@ DISK = "disk"  # The key for what is wrong with the disk of the state folder: a 
 Array: TypeAlias = NDArray[Any]
 Buffer: TypeAlias = bytes | memoryview
 Health: TypeAlias = Mapping[str, float | int | str | bool | None]
+_NBYTES = attrgetter("nbytes")
 
 
 class DiskFault(StrEnum):
@@ -321,6 +323,10 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "arrays": lambda value: isinstance(value, tuple) and len(value) <= limits.MESSAGE_ARRAYS,
 }
 _FIELDS = {kind: tuple(item.name for item in fields(kind)) for kind in _KINDS.values()}
+
+
+def total_bytes(arrays: Iterable[Array]) -> int:
+    return sum(map(_NBYTES, arrays))
 
 
 def pack(envelope: Envelope, message: Message, padding: int = 0) -> list[Buffer]:

@@ -94,6 +94,11 @@ class Schedule:
         return borders
 
     @cached_property
+    def needed(self) -> list[list[tuple[int, int]]]:
+        """For each stage, the (seat, stage) of the borders that it waits for."""
+        return [[(border.seat, border.stage) for border in stage.receives] for stage in self.stages]
+
+    @cached_property
     def border_bytes(self) -> dict[tuple[int, int], int]:
         return {key: sum(array.nbytes for array in arrays) for key, (_, arrays) in self.borders.items()}
 

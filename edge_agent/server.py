@@ -1,12 +1,7 @@
-"""The agent's I/O loop. It owns the sockets and the state of every task, and never waits for slow work.
+"""The agent's I/O loop. It owns the sockets, acts on each message, and never waits for slow work.
 
-A task arrives in `_receive`, and `admit` queues it on its gateway's connection. `_start_next_task` hands it to the
-worker thread, which calls `compute`. Back on the loop, `_finish_task` passes the result to `deliver`, which sends it.
-
-A band task goes through `compute` once for each stage. A stage that is known to be short runs on the loop itself, as
-handing dozens of them to another thread and back would take a tenth of a frame.
-
-The loader thread does the other slow work: hashing, reading and writing the disk, and opening ONNX Runtime sessions.
+Tasks go to the `Scheduler`, which computes on the worker thread. Loads go to the `LoadQueue`, whose thread does the
+other slow work: hashing, reading and writing the disk, and opening ONNX Runtime sessions.
 """
 
 import logging
@@ -16,7 +11,6 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +26,7 @@ from edge_agent.gateways import GatewayTable
 from edge_agent.health import HealthMonitor
 from edge_agent.intake import IntakeGuard, receive_frames
 from edge_agent.loader import Loader, describe_error
+from edge_agent.loads import LoadQueue
 from edge_agent.memory import MemoryShares, use_one_heap
 from edge_agent.memory_guard import guard_memory
 from edge_agent.notify import Notifier
@@ -48,13 +43,13 @@ from edge_agent.protocol import (
     Load,
     Query,
     Refused,
-    Reply,
     Result,
     Task,
 )
+from edge_agent.scheduler import Scheduler
 from edge_agent.store import Store
 from edge_agent.subgraphs import LoadedSubgraph, SubgraphCache
-from edge_agent.tasks import HeldTask, OverrunGuard
+from edge_agent.tasks import HeldTask
 from edge_agent.watchdog import Watchdog
 from edge_agent.workers import CallbackQueue, WorkerThread
 
@@ -95,7 +90,7 @@ class Agent:
         with ExitStack() as resources:
             self._context: zmq.Context[Any] = resources.enter_context(self.make_context())
             self._gateways = GatewayTable(
-                self._context, settings.keys, settings.gateways, self._forget_loads, settings.memory.queues // 2
+                self._context, settings.keys, settings.gateways, self._forget, settings.memory.queues // 2
             )
             resources.callback(self._gateways.close)
             self._request_socket = resources.enter_context(self._context.socket(zmq.PULL))
@@ -104,16 +99,17 @@ class Agent:
             resources.callback(self._store.close)
             self._resources = resources.pop_all()
         self._subgraphs = SubgraphCache(settings.threads, settings.memory.budget, settings.memory.work)
-        self._loader = Loader(self._store, self._subgraphs, settings.memory)
         self._intake = IntakeGuard(self.port, settings.memory.message_bytes)
         self._monitor = HealthMonitor()
         self._callbacks = CallbackQueue()
         self._worker_thread = WorkerThread("worker", self._callbacks)
         self._loader_thread = WorkerThread("loader", self._callbacks)
         self._connections = self._gateways.connections
-        self._overrun_guard = OverrunGuard()
-        self._running: HeldTask | None = None  # the task that the worker thread has
-        self._tasks_started = 0
+        loader = Loader(self._store, self._subgraphs, settings.memory)
+        self._loads = LoadQueue(loader, self._loader_thread, settings.memory.budget)
+        self._scheduler = Scheduler(
+            self, self._connections, self._subgraphs, self._loads, self._worker_thread, settings.memory
+        )
         self._stopping = False
 
     def serve(self, notifier: Notifier) -> None:
@@ -131,7 +127,7 @@ class Agent:
         idle_checked_at = time.monotonic()
         while not self._stopping:
             seconds = min(watchdog.check(), _IDLE_CHECK_SECONDS if self._connections else math.inf)
-            if self._start_next_task():
+            if self._scheduler.start_next():
                 seconds = 0
             ready = dict(poller.poll(math.ceil(1000 * seconds) if seconds < math.inf else None))
             if self._callbacks.waker.read_fd in ready:
@@ -162,38 +158,15 @@ class Agent:
 
     def admit(self, connection: GatewayConnection, task: Task | BandTask) -> None:
         """Queue a task that has arrived, or answer that the agent is busy if its gateway's queue is full."""
-        if len(connection.tasks) >= limits.TASKS_PER_GATEWAY or len(connection.reloading) > limits.LOADS_PER_GATEWAY:
-            connection.send(Failed(task.round, task.share, FailureCause.BUSY))
-            return
-        memory = self._settings.memory
-        # One task's arrays count as work, whatever their size. Those of the others must fit in the queues.
-        sizes = [_size(held.task.arrays) for each in self._connections.values() for held in each.tasks]
-        if sizes and sum(sizes) + (size := _size(task.arrays)) - max(size, *sizes) > memory.queues:
-            connection.send(Failed(task.round, task.share, FailureCause.BUSY, "waiting tasks fill its memory"))
-            return
-        try:
-            if isinstance(task, BandTask) and connection.neighbours.seat >= protocol.GATEWAY_SEAT:
-                raise ValueError(f"a band needs a seat below {protocol.GATEWAY_SEAT}")
-            connection.tasks.append(held := HeldTask.of(task, memory.work))
-        except (protocol.ProtocolError, ValueError) as error:
-            connection.send(Failed(task.round, task.share, FailureCause.ERROR, describe_error(error)))
-            return
-        for graph in list(held.missing):
-            if subgraph := self._subgraphs.get(graph):
-                held.set_loaded(graph, subgraph)
-            else:
-                self._reload_subgraph(connection, graph)
-        if held.band:
-            for border in connection.early_borders.take(task.round):
-                held.band.deliver(border.sender, border.stage, border.rows)
+        self._scheduler.queue(connection, task)
 
     def compute(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
         """Return the outputs of a task's subgraph, or of one stage of its band. The time goes into `Result.seconds`."""
         return self._subgraphs.run(subgraph, arrays, held.options)
 
-    def is_short(self, subgraph: LoadedSubgraph, arrays: Sequence[Array]) -> bool:
-        """Return whether a stage may run on the I/O loop, going by its subgraph's latest run."""
-        return subgraph.seconds_per_byte * _size(arrays) < limits.SHORT_STAGE_SECONDS
+    def is_short(self, subgraph: LoadedSubgraph, size: int) -> bool:
+        """Return whether a stage on `size` bytes may run on the I/O loop, going by its subgraph's latest run."""
+        return subgraph.seconds_per_byte * size < limits.SHORT_STAGE_SECONDS
 
     def deliver(self, connection: GatewayConnection, result: Result) -> None:
         """Send a finished task's result, or a failure if the result is too large to send."""
@@ -273,15 +246,14 @@ class Agent:
             case Introduce():
                 self._gateways.introduce(connection, message)
             case Cancel():
-                self._cancel(connection, message.round)
+                self._scheduler.cancel(connection, message.round)
             case Hello():
                 connection.send(self._make_status(connection, message.serial))
             case Load() | Chunk():
-                self._queue_load(connection, message)
+                self._loads.add(connection, message)
 
-    def _forget_loads(self, connection: GatewayConnection) -> None:
-        """Let the store evict what the loads of a gateway that has gone were waiting on."""
-        self._loader_thread.submit(partial(self._loader.forget, connection))
+    def _forget(self, connection: GatewayConnection) -> None:
+        self._loads.forget(connection)
 
     def _refuse_version(self, error: protocol.VersionError, ip: str, key: str) -> None:
         """Tell a gateway of another protocol version why it is not served."""
@@ -302,142 +274,6 @@ class Agent:
             memory_budget=self._settings.memory.budget,
             health=self.health(),
         )
-
-    def _queue_load(self, connection: GatewayConnection, request: Load | Chunk) -> None:
-        """Hand a Load or a Chunk to the loader thread, and send the answer when it is ready."""
-        size = request.arrays[0].size
-        if isinstance(request, Load):
-            _log.debug("%s: loading subgraph %.12s of %d bytes", connection.name, request.graph, size)
-        elif request.offset == 0:
-            _log.debug("%s: receiving blob %.12s of %d bytes", connection.name, request.blob, request.size)
-        if connection.loads_are_backed_up:
-            subject = request.graph if isinstance(request, Load) else request.blob
-            connection.send(Refused(subject, "too many loads and chunks are waiting for their answers"))
-            return
-        connection.pending_loads += 1
-        connection.pending_load_bytes += size
-
-        def answered(reply: Reply | None) -> None:
-            connection.pending_loads -= 1
-            connection.pending_load_bytes -= size
-            if reply:
-                connection.send(reply)
-
-        self._loader_thread.submit(
-            lambda: None if connection.closed else self._loader.answer(connection, request), answered
-        )
-
-    def _reload_subgraph(self, connection: GatewayConnection, graph: str) -> None:
-        """Load a subgraph from disk, once for all of the gateway's tasks that wait for it.
-
-        Loading goes on if those tasks are cancelled. Otherwise an agent that is late because it is loading would never
-        finish, and would stay late.
-        """
-        if graph in connection.reloading:
-            return
-        connection.reloading.add(graph)
-        _log.debug("%s: subgraph %.12s is not in memory, so it is sought on disk", connection.name, graph)
-
-        def reloaded(subgraph: LoadedSubgraph | None) -> None:
-            connection.reloading.remove(graph)
-            for held in [held for held in connection.tasks if graph in held.missing]:
-                if subgraph is None:
-                    cause, reason = FailureCause.MISSING, ""
-                # A band keeps its subgraphs in memory even after the cache has unloaded them.
-                elif subgraph.cost + sum(each.cost for each in held.subgraphs.values()) > self._subgraphs.budget:
-                    cause, reason = FailureCause.ERROR, "the band's subgraphs together are past the memory budget"
-                else:
-                    held.set_loaded(graph, subgraph)
-                    continue
-                connection.tasks.remove(held)
-                connection.send(Failed(held.task.round, held.task.share, cause, reason))
-
-        self._loader_thread.submit(lambda: None if connection.closed else self._loader.reload(graph), reloaded)
-
-    def _cancel(self, connection: GatewayConnection, round_: int) -> None:
-        """Answer the round's waiting tasks at once. A running one is told to stop, and `_finish_task` answers it."""
-        connection.early_borders.take(round_)
-        for held in [held for held in connection.tasks if held.task.round == round_]:
-            held.options.terminate = True
-            if held is not self._running:
-                connection.tasks.remove(held)
-                connection.send(Failed(round_, held.task.share, FailureCause.CANCELLED))
-
-    def _start_next_task(self) -> bool:
-        """If nothing is running, run the oldest runnable task of the gateway that was served longest ago.
-
-        Return whether it has already ended or moved on, so that something more may be runnable.
-        """
-        if self._running:
-            return False
-        runnable = [(each, held) for each in self._connections.values() for held in each.tasks if held.runnable]
-        if not runnable:
-            return False
-        connection, held = min(runnable, key=lambda choice: choice[0].last_served)
-        connection.last_served = self._tasks_started = self._tasks_started + 1
-        try:
-            arrays = held.band.stage_inputs() if held.band else held.task.arrays
-            subgraph = held.subgraphs[held.next_graph]
-        except (ValueError, MemoryError) as error:
-            self._finish_task(connection, held, error)
-            return True
-        if held.band and self.is_short(subgraph, arrays):
-            self._overrun_guard.stage = held, self._tasks_started
-            outcome = self._run_task(subgraph, arrays, held)
-            self._overrun_guard.stage = None
-            self._finish_task(connection, held, outcome)
-            return True
-        self._running = held
-        self._worker_thread.submit(
-            partial(self._run_task, subgraph, arrays, held), partial(self._finish_task, connection, held)
-        )
-        return False
-
-    def _run_task(
-        self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask
-    ) -> tuple[Array, ...] | Exception:
-        """Compute and time a task, or one stage of it."""
-        start = time.perf_counter()
-        try:
-            outputs = self.compute(subgraph, arrays, held)
-        except Exception as error:  # ONNX Runtime's errors have no common base
-            if time.perf_counter() - start > limits.SHORT_STAGE_SECONDS:
-                subgraph.seconds_per_byte = math.inf
-            return error.with_traceback(None)
-        held.seconds += (seconds := time.perf_counter() - start)
-        subgraph.seconds_per_byte = seconds / _size(arrays)
-        return outputs
-
-    def _finish_task(
-        self, connection: GatewayConnection, held: HeldTask, outcome: tuple[Array, ...] | Exception
-    ) -> None:
-        """Send a stage's borders, and answer the task if it has ended. This runs on the I/O loop."""
-        self._running = None
-        if connection.closed:
-            return
-        task, band = held.task, held.band
-        if band and not held.options.terminate and not isinstance(outcome, Exception):
-            try:
-                for seat, arrays in band.finish_stage(outcome):
-                    connection.send_border(seat, task.round, band.position - 1, arrays)
-            except (ValueError, MemoryError) as error:
-                outcome = error
-            else:
-                if not band.done:
-                    return
-                outcome = outcome if band.schedule.returns else ()
-        connection.tasks.remove(held)
-        if held.options.terminate:
-            connection.send(Failed(task.round, task.share, FailureCause.CANCELLED))
-        elif isinstance(outcome, Exception):
-            _log.warning("a task failed: %s", describe_error(outcome))
-            connection.send(Failed(task.round, task.share, FailureCause.ERROR, describe_error(outcome)))
-        else:
-            self.deliver(connection, Result(task.round, task.share, held.seconds, outcome))
-
-
-def _size(arrays: Sequence[Array]) -> int:
-    return max(1, sum(array.nbytes for array in arrays))
 
 
 def _listen(socket: zmq.Socket[bytes], settings: Settings) -> int:

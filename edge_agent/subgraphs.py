@@ -12,7 +12,7 @@ import numpy as np
 import onnxruntime as ort
 
 from edge_agent import engine, limits
-from edge_agent.protocol import Array
+from edge_agent.protocol import Array, total_bytes
 
 SESSION_BYTES = 128 << 10  # the estimated cost of a session, beside its graph and weights
 # The least model that can be run: one Identity node, from the float tensor `x` to `y`.
@@ -27,10 +27,11 @@ _log = logging.getLogger(__name__)
 
 @dataclass
 class LoadedSubgraph:
-    """A subgraph that is ready to run. `inputs` names its inputs in the order of a task's arrays."""
+    """A subgraph that is ready to run. `inputs` and `outputs` are in the order of a task's and a result's arrays."""
 
     session: engine.OrtSession
-    inputs: tuple[str, ...]
+    inputs: list[str]
+    outputs: list[str]
     cost: int  # bytes counted against the budget
     seconds_per_byte: float = math.inf  # of input, in its latest run
 
@@ -84,7 +85,8 @@ class SubgraphCache:
         # Folding would make tensors that neither the budget nor the arena's ceiling knows of.
         options.add_session_config_entry("optimization.disable_specified_optimizers", "ConstantFolding")
         session = engine.open_session(data, {name: np.frombuffer(b, np.uint8) for name, b in blobs.items()}, options)
-        subgraph = LoadedSubgraph(session, tuple(item.name for item in session.get_inputs()), cost)
+        inputs, outputs = ([item.name for item in items] for items in (session.get_inputs(), session.get_outputs()))
+        subgraph = LoadedSubgraph(session, inputs, outputs, cost)
         with self._lock:
             self._loaded[graph] = subgraph
         self.loaded_bytes += cost
@@ -98,10 +100,11 @@ class SubgraphCache:
             options.add_run_config_entry(*_SHRINK)
             self._shrink_arena = False
         try:
-            outputs = tuple(subgraph.session.run(None, dict(zip(subgraph.inputs, arrays, strict=True)), options))
-            if not all(isinstance(output, np.ndarray) for output in outputs):
+            feed = dict(zip(subgraph.inputs, arrays, strict=True))
+            outputs = tuple(subgraph.session.run(subgraph.outputs, feed, options))
+            if not {np.ndarray}.issuperset(map(type, outputs)):
                 raise ValueError("the subgraph has an output that is not a tensor")
-            if sum(output.nbytes for output in outputs) > limits.MESSAGE_BYTES - limits.HEADER_BYTES:
+            if total_bytes(outputs) > limits.MESSAGE_BYTES - limits.HEADER_BYTES:
                 raise ValueError(f"the result is past the limit of {limits.MESSAGE_BYTES // limits.MIB} MiB")
         except Exception:
             # The arena keeps whatever a failed task made it take, and can be shrunk only as part of a run.

@@ -1,4 +1,4 @@
-"""The tasks that an agent has accepted, and the order in which it runs them.
+"""The tasks that an agent has accepted.
 
 An ordinary task is one run of one subgraph. A band task is a run for each stage of its schedule, and between stages it
 gives way to other tasks. A band that waits for a border is not runnable, so frames can never wait on each other.
@@ -44,7 +44,7 @@ class HeldTask:
 
     @property
     def runnable(self) -> bool:
-        return not self.missing and not (self.band and self.band.awaited())
+        return not self.missing and (self.band is None or self.band.ready)
 
     @property
     def next_graph(self) -> str:

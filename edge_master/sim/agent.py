@@ -49,9 +49,9 @@ class FaultyAgent(Agent):
         if not self._happens("deaf", self._faults.deaf):
             super().admit(connection, task)
 
-    def is_short(self, subgraph: LoadedSubgraph, arrays: Sequence[Array]) -> bool:
+    def is_short(self, subgraph: LoadedSubgraph, size: int) -> bool:
         """A fault's sleep must hold up the task alone, and not the heartbeats."""
-        return not (self._faults.delay or self._faults.stall[1]) and super().is_short(subgraph, arrays)
+        return not (self._faults.delay or self._faults.stall[1]) and super().is_short(subgraph, size)
 
     def compute(self, subgraph: LoadedSubgraph, arrays: Sequence[Array], held: HeldTask) -> tuple[Array, ...]:
         faults, band = self._faults, held.band
