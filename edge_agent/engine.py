@@ -34,14 +34,6 @@ def session_options(threads: int, *, lowered: bool = False) -> ort.SessionOption
     return options
 
 
-def use_shared_arena(options: ort.SessionOptions) -> None:
-    """Have a session take its tensors from the arena that the process has registered."""
-    options.enable_mem_pattern = False  # It keeps a plan for every input shape ever seen.
-    options.add_session_config_entry("session.use_env_allocators", "1")
-    # Outside the arena's regions, the weights of a closed session go back to the system.
-    options.add_session_config_entry("session.use_device_allocator_for_initializers", "1")
-
-
 def open_session(graph: bytes, blobs: Mapping[str, Array], options: ort.SessionOptions) -> OrtSession:
     """Open a session for ONNX bytes, reading no file. `blobs` holds their external data, by location."""
     if blobs:

@@ -11,16 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import onnxruntime as ort
 
-from edge_agent import engine, limits
+from edge_agent import arena, engine, limits
 from edge_agent.protocol import Array, total_bytes
 
 SESSION_BYTES = 128 << 10  # the estimated cost of a session, beside its graph and weights
-# The least model that can be run: one Identity node, from the float tensor `x` to `y`.
-_IDENTITY = (
-    b'\x08\x08:+\n\x10\n\x01x\x12\x01y"\x08Identity\x12\x01g'
-    b"Z\t\n\x01x\x12\x04\n\x02\x08\x01b\t\n\x01y\x12\x04\n\x02\x08\x01B\x02\x10\x11"
-)
-_SHRINK = ("memory.enable_memory_arena_shrinkage", "cpu:0")
 
 _log = logging.getLogger(__name__)
 
@@ -52,9 +46,7 @@ class SubgraphCache:
         ort.set_default_logger_severity(4)
         ort.set_global_thread_pool_sizes(threads, 1)
         # The ceiling turns a task that would exhaust the device into an error. Packed weights count towards it.
-        ceiling = budget + work
-        memory = ort.OrtMemoryInfo("Cpu", ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, ort.OrtMemType.DEFAULT)
-        ort.create_and_register_allocator(memory, ort.OrtArenaCfg({"max_mem": ceiling}))
+        arena.register_arena(budget + work)
 
     def get(self, graph: str) -> LoadedSubgraph | None:
         """Return the subgraph with this hash and mark it as recently used, or None if it is not in memory."""
@@ -72,10 +64,9 @@ class SubgraphCache:
             _log.debug("unloaded subgraph %.12s to keep to the memory budget", graph)
 
     def shrink_arena(self) -> None:
-        """Give back the arena's regions that no task is using. ONNX Runtime does that only at the end of a run."""
-        (options := ort.RunOptions()).add_run_config_entry(*_SHRINK)
+        """Give back the arena's regions that no task is using."""
         with suppress(Exception):  # the arena is at its ceiling, and ONNX Runtime's errors have no common base
-            engine.open_session(_IDENTITY, {}, _shared_options()).run(None, {"x": np.zeros(1, np.float32)}, options)
+            arena.shrink_with(engine.open_session(arena.IDENTITY, {}, _shared_options()))
 
     def load(
         self, graph: str, data: bytes, blobs: Mapping[str, bytes], cost: int, *, lowered: bool = False
@@ -97,7 +88,7 @@ class SubgraphCache:
         if len(arrays) != len(subgraph.inputs):
             raise ValueError(f"the subgraph takes {len(subgraph.inputs)} inputs and {len(arrays)} came")
         if self._shrink_arena:
-            options.add_run_config_entry(*_SHRINK)
+            arena.shrink_after(options)
             self._shrink_arena = False
         try:
             feed = dict(zip(subgraph.inputs, arrays, strict=True))
@@ -117,5 +108,5 @@ def _shared_options(*, lowered: bool = False) -> ort.SessionOptions:
     """Return the options of a session that uses the process's thread pool and arena."""
     options = engine.session_options(0, lowered=lowered)
     options.use_per_session_threads = False
-    engine.use_shared_arena(options)
+    arena.use_shared_arena(options)
     return options
