@@ -48,6 +48,20 @@ class PlanLease:
     report: FrameReport | None = None
 
 
+@dataclass
+class _Streak:
+    """The frames in a row, up to the latest, of which the agents did a part."""
+
+    frames: int = 0
+
+    def add(self, report: FrameReport | None) -> None:
+        self.frames = self.frames + 1 if report and report.remote_macs > 0 else 0
+
+    @property
+    def is_long(self) -> bool:
+        return self.frames >= IDLE_FRAMES
+
+
 class _Planner:
     """A thread that makes one plan at a time."""
 
@@ -81,7 +95,7 @@ class FixedPlanManager:
         program = Program(model, {}, plan, context, whole_model)
         self._plan, self._planner, self._deployed = plan, _Planner(), False
         self._program: Program | None = program  # It is None once closed, which frees its sessions.
-        self._distributed_frames = 0  # In a row, up to the latest.
+        self._distributed = _Streak()
         if background and plan.agent_indices:
             self._planner.start(partial(self._deploy_later, program))
         else:
@@ -100,9 +114,8 @@ class FixedPlanManager:
     @contextmanager
     def lease(self, feed: Mapping[str, Any]) -> Iterator[PlanLease]:
         yield (lease := PlanLease(self._program if self._deployed else None))
-        distributed = lease.report is not None and lease.report.remote_macs > 0
-        self._distributed_frames = self._distributed_frames + 1 if distributed else 0
-        if self._distributed_frames >= IDLE_FRAMES:
+        self._distributed.add(lease.report)
+        if self._distributed.is_long:
             self._whole_model.close()
 
     def close(self) -> None:
@@ -162,7 +175,7 @@ class AdaptivePlanManager:
         self._occupancy = Occupancy()
         self._cluster, self._cluster_changed_at = ClusterSnapshot(), 0.0
         self._planner = _Planner()
-        self._distributed_frames = IDLE_FRAMES * (not background)  # In a row, up to the latest.
+        self._distributed = _Streak(0 if background else IDLE_FRAMES)
         self._planned = self._closed = False
         if model.has_fixed_size:
             self.prepare(blank_feed(model, model.nominal_shapes()))
@@ -213,8 +226,7 @@ class AdaptivePlanManager:
                     elif lease.program is entry.program and not self._planner.busy:  # Planning slows frames.
                         entry.history.recent.append(seconds)
                     self._review(entry)
-                distributed = lease.report is not None and lease.report.remote_macs > 0
-                self._distributed_frames = self._distributed_frames + 1 if distributed else 0
+                self._distributed.add(lease.report)
                 if lease.program:
                     self._close_whole_model(lease.program.plan)
                 self._withdraw_unused()
@@ -227,7 +239,7 @@ class AdaptivePlanManager:
 
     def _close_whole_model(self, plan: Plan) -> None:
         """Free the whole model's copy of the weights, if neither this plan nor the latest frames use it."""
-        if plan.agent_indices and not plan.pipelined and self._distributed_frames >= IDLE_FRAMES:
+        if plan.agent_indices and not plan.pipelined and self._distributed.is_long:
             self._whole_model.close()
 
     def _entry_for(self, sizes: InputShapes) -> _SizeEntry:
