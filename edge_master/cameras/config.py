@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +113,7 @@ def _inputs(table: Table, name: str) -> Inputs:
         raise table.error("source", f"is wrong: {error}") from None
     if any(file.name.lower().endswith(ARRAYS) for file in inputs.files):
         raise table.error("source", "names arrays, and a camera gives pictures")
-    return replace(inputs, cameras=[replace(camera, name=name) for camera in inputs.cameras])
+    return inputs
 
 
 def _is_between(value: Any, least: float, most: float) -> bool:

@@ -1,9 +1,7 @@
 """Watches one camera: its frames go through the pipeline, and its objects through the tracker."""
 
 import logging
-import math
 import threading
-import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -22,6 +20,7 @@ from edge_master.pipeline.stats import RunStats
 from edge_master.sources.capture import Capture
 from edge_master.sources.multiplexer import SourceMultiplexer
 from edge_master.sources.status import REMINDER_SECONDS, SourceState
+from edge_master.throttle import ThrottledLog
 from edge_master.vision.tasks.detection import DetectedObject, Detections
 
 log = logging.getLogger(__name__)
@@ -58,7 +57,7 @@ class CameraWatcher:
         self._stopped, self._ended, self._failure = threading.Event(), False, ""
         self._size = (1, 1)
         self._clock = self._stream_seconds = 0.0
-        self._warned_at: dict[str, float] = {}  # by what went wrong
+        self._throttled = ThrottledLog(log, REMINDER_SECONDS)
         self._failed_frames = 0  # in a row
         self._senders: deque[str | None] = deque(maxlen=3)  # the names on the latest frames, without repeats
 
@@ -111,8 +110,6 @@ class CameraWatcher:
         self._ended = True
 
     def _take(self, result: FrameResult) -> None:
-        if self._multiplexer.cameras:  # A device's frames too go by the camera's name.
-            result = replace(result, capture=replace(result.capture, source=self.name))
         size, answer = result.size, result.answer
         if size is None or answer is None:
             self._recorder.add(result)
@@ -157,6 +154,4 @@ class CameraWatcher:
             self._senders.append(sender)
 
     def _warn(self, what: str, detail: str) -> None:
-        if (now := time.monotonic()) - self._warned_at.get(what, -math.inf) > REMINDER_SECONDS:
-            self._warned_at[what] = now
-            log.warning("%s: %s: %s", self.name, what, printable(detail))
+        self._throttled.warn(what, f"{self.name}: {what}: {printable(detail)}")

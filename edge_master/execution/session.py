@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import math
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
@@ -25,6 +24,7 @@ from edge_master.execution.values import InputShapes, Values, input_shapes, mode
 from edge_master.graph.model import Model
 from edge_master.planning.options import Options
 from edge_master.planning.plan import CodedStep, Plan, StripStep, TiledStep, WholeStep
+from edge_master.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ class Session:
         self._whole_model = whole_model(model, fleet.clock)
         self._macs = lru_cache(32)(self._count_macs)
         self._frame_bytes = lru_cache(32)(lambda sizes: frame_bytes(model, dict(sizes)))
-        self._warned_at: dict[str, float] = {}
+        self._warn = ThrottledLog(log, WARNING_SECONDS, fleet.clock.now).warn
         self._closed = False
         cluster.warn_about(model)
         if background and model.nodes:
@@ -167,12 +167,6 @@ class Session:
             shapes = self.model.shapes(dict(sizes))
             return sum(self.model.macs(index, shapes) for index in range(len(self.model.nodes)))
         return 0
-
-    def _warn(self, kind: str, text: str) -> None:
-        now = self._context.clock.now()
-        if now - self._warned_at.get(kind, -math.inf) > WARNING_SECONDS:
-            self._warned_at[kind] = now
-            log.warning("%s", text)
 
 
 def _worth_running(program: Program, *, forced: bool) -> bool:

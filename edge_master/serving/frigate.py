@@ -5,10 +5,8 @@ boxes is refused in a way that Frigate logs, and is logged here too.
 """
 
 import logging
-import math
 import threading
 import time
-from collections import Counter
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -19,6 +17,7 @@ from edge_master.serving import frigate_wire as wire
 from edge_master.serving.frigate_models import MODEL_BYTES, Detector, DetectorRegistry, load_error
 from edge_master.serving.frigate_socket import ClientId, ClientMessage, FrigateSocket
 from edge_master.serving.service import Service
+from edge_master.throttle import ThrottledLog
 
 log = logging.getLogger(__name__)
 
@@ -72,8 +71,7 @@ class FrigateServer:
         # ZeroMQ drops a connection without a word at this size, so there is room to refuse a near miss by name.
         self._largest_frame = (MODEL_BYTES if accept_models else wire.TENSOR_BYTES) + (1 << 20)
         self._clients: dict[ClientId, _Client] = {}
-        self._warned_at: dict[str, float] = {}
-        self._suppressed: Counter[str] = Counter()
+        self._throttled = ThrottledLog(log, NOTICE_SECONDS)
         self._stopping = False
         self._thread = threading.Thread(target=self._serve, name="fcdcc-frigate", daemon=True)
 
@@ -227,14 +225,7 @@ class FrigateServer:
         self._socket.send(client_id, wire.error_reply(reason))
 
     def _warn(self, kind: str, text: str) -> None:
-        """Log a warning, at most once in `NOTICE_SECONDS` for each kind."""
-        now = time.monotonic()
-        if now - self._warned_at.get(kind, -math.inf) < NOTICE_SECONDS:
-            self._suppressed[kind] += 1
-            return
-        self._warned_at[kind] = now
-        more = self._suppressed.pop(kind, 0)
-        log.warning("Frigate: %s%s", printable(text, 600), f" ({more} more since the last such line)" if more else "")
+        self._throttled.warn(kind, f"Frigate: {printable(text, 600)}")
 
 
 def _reason(error: BaseException) -> str:

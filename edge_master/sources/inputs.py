@@ -63,7 +63,7 @@ def parse_inputs(texts: Sequence[str], *, forever: bool = False, alias: str | No
     """Sort the arguments into files and cameras, without opening any.
 
     With `forever`, as for a service, no camera is ever given up, and a URL of one JPEG is asked for again and again.
-    `alias` stands for a URL in every message, since a URL may hold a secret that does not look like one.
+    `alias` names a camera in its frames and in every message, since a URL may hold a secret that looks like none.
     Raises OptionError if a camera is wrongly named, or if there is nothing at all to read.
     """
     if texts.count(STDIN) > 1:
@@ -87,31 +87,32 @@ def names_a_camera(text: str) -> bool:
 
 def _camera(text: str, taken: Sequence[str], forever: bool, alias: str | None) -> Camera | None:
     """Return the camera that an argument names, or None for a file. `taken` holds the earlier cameras' names."""
+    name = alias or text
     if text == STDIN:
-        return _standard_input()
+        return _standard_input(name)
     if url := _URL.fullmatch(text):
         return _network(url[1].lower(), url[2], taken, forever, alias)
     if rpicam := _RPICAM.fullmatch(text):
         settings = _settings(text, rpicam[1], (*_PICTURE_SETTINGS, "camera", "rotation", "mode"))
         if not shutil.which(RPICAM):
             raise OptionError(f"{RPICAM} is not on the PATH; on Raspberry Pi OS, install rpicam-apps")
-        return Camera(text, PiCamera(text, settings).captures)
+        return Camera(name, PiCamera(name, settings).captures)
     if device := _DEVICE.fullmatch(text):
         settings = _settings(text, device[2], (*_PICTURE_SETTINGS, "input_format"))
         from edge_master.sources.v4l2 import V4l2Camera
 
-        return Camera(text, V4l2Camera(text, device[1], settings).captures)
+        return Camera(name, V4l2Camera(name, device[1], settings).captures)
     return None
 
 
-def _standard_input() -> Camera | None:
+def _standard_input(name: str) -> Camera | None:
     """Return standard input as a camera, or None if it is redirected from a file, whose every frame is read."""
     if sys.stdin is None or sys.stdin.isatty():
         raise OptionError("- reads MJPEG from standard input; pipe some into the command")
     descriptor = sys.stdin.fileno()
     if stat.S_ISREG(os.fstat(descriptor).st_mode):
         return None
-    return Camera(STDIN, partial(piped_captures, STDIN, descriptor))
+    return Camera(name, partial(piped_captures, name, descriptor))
 
 
 def _network(scheme: str, rest: str, taken: Sequence[str], forever: bool, alias: str | None) -> Camera:

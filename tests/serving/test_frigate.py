@@ -233,9 +233,12 @@ def test_a_full_queue_is_told_to_both_sides(service, endpoint, caplog):
     assert "the queue of red is full" in line and "the queue of red is full" in caplog.text
 
 
-def test_a_bad_request_names_its_cause_in_frigates_log(endpoint, caplog, monkeypatch):
+@pytest.fixture
+def every_notice(monkeypatch):
     monkeypatch.setattr(frigate, "NOTICE_SECONDS", 0)
 
+
+def test_a_bad_request_names_its_cause_in_frigates_log(every_notice, endpoint, caplog):
     def request(data=TENSOR, **header):
         usual = {"shape": data.shape, "dtype": data.dtype.name, "model_type": "yologeneric"}
         return [json.dumps(usual | header).encode(), data.tobytes()]
@@ -358,8 +361,7 @@ def outside(tensor):
     return tensor
 
 
-def test_unfit_models_are_refused_with_the_cause(service, open_endpoint, caplog, monkeypatch):
-    monkeypatch.setattr(frigate, "NOTICE_SECONDS", 0)
+def test_unfit_models_are_refused_with_the_cause(every_notice, service, open_endpoint, caplog, monkeypatch):
     monkeypatch.setattr(frigate_models, "MODEL_BYTES", 100_000)
     weights, sparse, foreign, endless = finder(), finder(), finder(), finder()
     outside(weights.graph.initializer[0])

@@ -1,6 +1,8 @@
 """The Pi camera's field of view. The listings are laid out as rpicam-vid prints them, with real sensors' modes."""
 
 import random
+import threading
+from contextlib import closing
 
 import pytest
 
@@ -65,6 +67,13 @@ def test_the_mode_has_the_whole_view_or_the_log_says_why_not(settings, words, ca
     assert (tmp_path / "words").read_text() == words
     assert len(caplog.records) == bool(caveat)
     assert caveat in caplog.text
+
+
+def test_an_alias_names_the_camera_and_its_frames(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", stand_in_rpicam(tmp_path, BODY, LISTING))
+    (camera,) = parse_inputs(["rpicam"], alias="porch").cameras
+    with closing(camera.captures(threading.Event())) as captures:
+        assert camera.name == next(captures).source == "porch"
 
 
 def test_a_camera_that_another_program_holds_at_first(tmp_path, monkeypatch):
