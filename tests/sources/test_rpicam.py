@@ -72,7 +72,7 @@ def test_the_mode_has_the_whole_view_or_the_log_says_why_not(settings, words, ca
 def test_an_alias_names_the_camera_and_its_frames(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", stand_in_rpicam(tmp_path, BODY, LISTING))
     (camera,) = parse_inputs(["rpicam"], alias="porch").cameras
-    with closing(camera.captures(threading.Event())) as captures:
+    with closing(camera.connect(threading.Event())) as captures:
         assert camera.name == next(captures).source == "porch"
 
 
