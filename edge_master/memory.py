@@ -21,6 +21,7 @@ SMALL_BYTES = 4 << 20  # Work that needs less is not counted.
 LARGE_BYTES = 128 << 20  # After work that needed more, free memory is given back,
 LINGER_SECONDS = 1.0  # unless more such work begins within this time.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_RESIDENT = re.compile(rb"\nVmRSS:\s*(\d+) kB.*\nRssFile:\s*(\d+) kB", re.DOTALL)
 
 
 class Room(NamedTuple):
@@ -42,10 +43,10 @@ class MemoryBudget:
 
     def room(self) -> Room:
         """Return what is left now under the tightest limit."""
-        used = psutil.Process().memory_info()
-        rooms = [Room(self._usable - used.rss + _file_bytes(), self._usable, "the memory of the device or its cgroup")]
+        resident, of_files = _resident_bytes()
+        rooms = [Room(self._usable - resident + of_files, self._usable, "the memory of the device or its cgroup")]
         if self.limit is not None:
-            rooms.append(Room(self.limit - used.rss, self.limit, "--memory-limit"))
+            rooms.append(Room(self.limit - resident, self.limit, "--memory-limit"))
         if (addresses := address_space_limit()) is not None:
             rooms.append(Room(address_space_left() or 0, addresses, "the rlimit"))
         return min(rooms)
@@ -116,12 +117,15 @@ def give_back() -> None:
     return_free_memory()
 
 
-def _file_bytes() -> int:
-    """Return the resident pages of files on disk. The kernel drops them when it needs room, and kills nobody."""
+def _resident_bytes() -> tuple[int, int]:
+    """Return the resident bytes, and those of them that are files on disk, which the kernel drops when it needs room.
+
+    Every frame asks, so on Linux one read gives both.
+    """
     with suppress(OSError):
-        if match := re.search(rb"RssFile:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
-            return int(match[1]) << 10
-    return 0
+        if match := _RESIDENT.search(Path("/proc/self/status").read_bytes()):
+            return int(match[1]) << 10, int(match[2]) << 10
+    return psutil.Process().memory_info().rss, 0
 
 
 def megabytes(size: float) -> str:
