@@ -20,6 +20,7 @@ from edge_master.execution.handle import ClusterHandle
 from edge_master.execution.steps import strips
 from edge_master.execution.strip_round import Timeouts, find_culprits
 from edge_master.planning.plan import StripStep, TiledStep
+from edge_master.planning.tiled import Tiler
 from edge_master.profiling.profiler import Profiler
 from tests.support.agent_client import PATIENCE, AgentProcess, Client, dense, wait_for
 from tests.support.command import forked
@@ -324,6 +325,7 @@ def test_the_results_of_strips_cannot_be_verified(tmp_path):
 
 def test_plan_and_export_show_strips(agents, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Profiler, "measure", lambda self, *given, **_: SlowDevices(self._fleet).measure(*given))
+    monkeypatch.setattr(Tiler, "candidates", lambda *_, **__: [])  # Tiles win where the model is timed as slow.
     monkeypatch.chdir(tmp_path)
     onnx.save(deep_model()[0], "net.onnx")
     flags = ["--model", "net.onnx", "--plan", "tiled", *(f"--agent={address}" for address in agents.addresses)]
