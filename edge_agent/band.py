@@ -3,8 +3,7 @@
 Give each border to `deliver`. Whenever the band is `ready`, run the stage's subgraph on `stage_inputs`, pass its
 outputs to `finish_stage`, and send what that returns.
 
-A frame comes through here dozens of times, each with caches that a convolution has just emptied. A Python call then
-costs ten times what it does in a loop, so there are few.
+A frame comes through here dozens of times, so the methods make few Python calls.
 """
 
 from collections.abc import Sequence
@@ -59,7 +58,7 @@ class Band:
 
     def stage_inputs(self) -> list[Array]:
         inputs, size = [], 0
-        for each in self.schedule.stages[self.position].inputs:
+        for each in self.stage.inputs:
             views, axis = ([self._slots[each]], 0) if isinstance(each, int) else self._views(each)
             if (size := size + total_bytes(views)) > self._most_bytes:
                 raise _too_large(self._most_bytes)
@@ -68,7 +67,7 @@ class Band:
 
     def finish_stage(self, outputs: Sequence[Array]) -> list[tuple[int, list[Array]]]:
         """Store the stage's outputs and move on. Return each seat to send a border to, with that border's arrays."""
-        stage, slots = self.schedule.stages[self.position], self._slots
+        stage, slots = self.stage, self._slots
         if len(outputs) != stage.outputs:
             raise ValueError(f"the schedule expects {stage.outputs} outputs of a subgraph that has {len(outputs)}")
         slots.update(enumerate(outputs, self.schedule.first_outputs[self.position]))
